@@ -1,0 +1,3 @@
+from lambdaloop.cli import main
+
+main()

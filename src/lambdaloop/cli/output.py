@@ -1,0 +1,108 @@
+"""What all commands share: results on standard output, logs and errors on standard error."""
+
+import json
+import logging
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lambdaloop.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from rich.table import Table
+
+ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML file.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+"""Name the parameter `as_json`, so that an error is printed as JSON too."""
+
+
+class _LogHandler(logging.Handler):
+    """Looks up standard error for each line, since a live table redirects it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            print(self.format(record), file=sys.stderr, flush=True)
+        except (OSError, ValueError):
+            self.handleError(record)  # a closed pipe must not stop the loops
+
+
+def start_logging() -> None:
+    handler = _LogHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%F %T"))
+    log = logging.getLogger("lambdaloop")
+    log.handlers[:] = [handler]
+    log.setLevel(logging.INFO)
+
+
+def reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn our errors into a message and an exit status, with no traceback."""
+
+    @wraps(command)
+    def guarded(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except (InputError, RunError) as error:
+            print(error, file=sys.stderr)
+            if arguments.get("as_json"):
+                print_json({"problems": str(error).splitlines()})
+            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+
+    return guarded
+
+
+def print_json(result: dict[str, Any]) -> None:
+    print(json.dumps(finite(result), indent=2, allow_nan=False))
+
+
+def finite(value: Any) -> Any:
+    """JSON has no infinity and no NaN: they become null."""
+    if isinstance(value, dict):
+        return {key: finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def cell(value: object) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> "Table":
+    """Cells are plain text: brackets in a user's names are not markup."""
+    from rich import box
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    columns = (Column(Text(name), overflow="fold") for name in header)
+    result = Table(*columns, title=Text(title), title_justify="left", box=box.SIMPLE_HEAD)
+    for row in rows:
+        result.add_row(*(Text(cell(value)) for value in row))
+    return result
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
+    from rich.console import Console
+
+    Console(width=None if sys.stdout.isatty() else 200).print(table(header, rows, title))
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[int, int], None]]:
+    """Gives a function of (done, total) that draws a bar, on a terminal only."""
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    hidden = not console.is_terminal
+    with Progress(console=console, transient=True, disable=hidden, redirect_stdout=False) as bar:
+        task = bar.add_task(escape(label), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,59 @@
+"""A linear process model with dead time."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+from lambdaloop.errors import InputError, not_negative, number, numbers
+
+
+@dataclass(frozen=True)
+class Model:
+    """gain · Π(lead·s + 1) · e^(−delay·s) / Π(lag·s + 1), with times in seconds.
+
+    A negative lead is inverse response. `integrator` divides by s, and `second_order=(tau, zeta)`
+    by tau²·s² + 2·zeta·tau·s + 1.
+
+    >>> Model(gain=2, lags=[10], delay=3).order
+    1
+    """
+
+    gain: float
+    lags: Sequence[float] = ()
+    delay: float = 0.0
+    _: KW_ONLY
+    leads: Sequence[float] = ()
+    integrator: bool = False
+    second_order: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        if self.integrator not in (True, False):
+            raise InputError(f"integrator must be True or False, not {self.integrator!r}.")
+        clean = {
+            "gain": number("gain", self.gain),
+            # A time constant of 0 is the factor 1.
+            "lags": tuple(lag for lag in numbers("lags", self.lags) if not_negative("lags", lag)),
+            "delay": not_negative("delay", self.delay),
+            "leads": tuple(lead for lead in numbers("leads", self.leads) if lead),
+            "integrator": bool(self.integrator),
+            "second_order": _second_order(self.second_order),
+        }
+        for name, value in clean.items():
+            object.__setattr__(self, name, value)
+        if self.gain == 0:
+            raise InputError("gain is 0: the output would not move the measurement.")
+        if len(self.leads) > self.order:
+            raise InputError("leads outnumber the lags, as in no real process. Add a lag.")
+
+    @property
+    def order(self) -> int:
+        """The number of poles."""
+        return len(self.lags) + self.integrator + (2 if self.second_order else 0)
+
+
+def _second_order(given: object) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    pair = numbers("second_order", given)
+    if len(pair) != 2 or min(pair) <= 0:
+        raise InputError(f"second_order must be (tau, zeta), both above 0, not {pair}.")
+    return pair

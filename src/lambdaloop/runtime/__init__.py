@@ -1,0 +1,1 @@
+"""Builds loops from a configuration and runs them."""
