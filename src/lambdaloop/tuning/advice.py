@@ -1,0 +1,39 @@
+"""Warnings about a tuning that works, but may not be what the engineer wants."""
+
+import math
+
+from lambdaloop.model import Model
+from lambdaloop.tuning.plant import Plant
+from lambdaloop.tuning.rules import Rule
+from lambdaloop.tuning.shapes import Shape, half_rule, terms, total_time
+
+
+def range_warnings(rule: Rule, view: Model, lam: float) -> list[str]:
+    low, high = rule.advice.low(terms(view)), rule.advice.high(terms(view))
+    if low * 0.999 <= lam <= high * 1.001:
+        return []
+    here = f"{low:.4g} s or more" if math.isinf(high) else f"{low:.4g} to {high:.4g} s"
+    if low > high:
+        here = "no value"
+    return [
+        f"lambda {lam:.4g} is outside the advised range of {rule.id}: "
+        f"{rule.advice.text}, here {here}."
+    ]
+
+
+def period_warnings(plant: Plant, lam: float | None) -> list[str]:
+    """A loop wants ten scans, and needs five, in the time that it takes to respond."""
+    model = plant.delayed
+    dead = half_rule(model, Shape(1 - model.integrator)).delay
+    response = lam + dead if lam else max(2 * dead, total_time(model) / 4)
+    if not response or plant.period <= response / 5 * 1.001:
+        if lam or dead or plant.pv_filter or not plant.period:
+            return []
+        return [
+            "the model has no delay, so only the period bounds lambda and the gain is very high. "
+            "A real process has some delay: add it to the model, or give lambda."
+        ]
+    return [
+        f"the period of {plant.period:g} s is too slow for this loop, which could respond in "
+        f"about {response:.2g} s. A period of {response / 10:.2g} s or less would do."
+    ]

@@ -1,0 +1,166 @@
+"""Each published formula, once. `rules.py` gives them their ids, models and ranges.
+
+C(s) = Kc·(1 + 1/(Ti·s) + Td·s)·num(s)/den(s). A formula for a model with a delay or an inverse
+response also serves the model without, where those terms are 0.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from lambdaloop.pid import Polynomial
+from lambdaloop.tuning.shapes import Terms
+
+
+class Row(NamedTuple):
+    """A row of a rule table."""
+
+    k: float  # Kc times the process gain; for integral action alone, ki times it
+    ti: float | None = None
+    td: float = 0.0
+    num: Polynomial = (1.0,)
+    den: Polynomial = (1.0,)
+    integral_only: bool = False
+
+
+Formula = Callable[[Terms, float], Row]
+
+
+def cancel(m: Terms, lam: float) -> Row:
+    """The controller's zeros cancel the lags; the delay is taken as 1 − θs."""
+    return Row(m.sigma / (lam + m.beta + m.theta), m.sigma, m.pi / m.sigma)
+
+
+def cancel_all_pass(m: Terms, lam: float) -> Row:
+    """The inverse response is left as an all-pass."""
+    d = 2 * m.beta + lam
+    return Row(m.sigma / d, m.sigma, m.pi / m.sigma, den=(1, m.beta * lam / d))
+
+
+def integrator(m: Terms, lam: float) -> Row:
+    return Row(1 / (lam + m.beta + m.theta), td=m.tau)
+
+
+def integrator_all_pass(m: Terms, lam: float) -> Row:
+    d = 2 * m.beta + lam
+    return Row(1 / d, td=m.tau, den=(1, m.beta * lam / d))
+
+
+def integrator_pade(m: Terms, lam: float) -> Row:
+    return Row(1 / (lam + m.theta / 2), td=m.theta / 2)
+
+
+def ramp(m: Terms, lam: float) -> Row:
+    """An integrator, with the filter that leaves no offset after a load."""
+    dead = m.beta + m.theta
+    ti = 2 * lam + dead + m.tau
+    return Row(ti / (lam + dead) ** 2, ti, m.tau * (2 * lam + dead) / ti)
+
+
+def ramp_all_pass(m: Terms, lam: float) -> Row:
+    d = 2 * m.beta**2 + 4 * m.beta * lam + lam**2
+    ti = 2 * (m.beta + lam) + m.tau
+    return Row(ti / d, ti, 2 * m.tau * (m.beta + lam) / ti, den=(1, m.beta * lam**2 / d))
+
+
+def ramp_pade(m: Terms, lam: float) -> Row:
+    ti = 2 * lam + m.theta
+    return Row(ti / (lam + m.theta / 2) ** 2, ti, (lam * m.theta + m.theta**2 / 4) / ti)
+
+
+def pade(m: Terms, lam: float) -> Row:
+    ti = m.tau + m.theta / 2
+    return Row(ti / (lam + m.theta / 2), ti, m.tau * m.theta / (2 * ti))
+
+
+def pade_all_pass(m: Terms, lam: float) -> Row:
+    ti, d = m.tau + m.theta / 2, lam + m.theta
+    return Row(ti / d, ti, m.tau * m.theta / (2 * ti), den=(1, lam * m.theta / (2 * d)))
+
+
+def delay_ignored(m: Terms, lam: float) -> Row:
+    return Row(m.tau / lam, m.tau)
+
+
+def improved_pi(m: Terms, lam: float) -> Row:
+    ti = m.tau + m.theta / 2
+    return Row(ti / lam, ti)
+
+
+def chien_lead(m: Terms, lam: float) -> Row:
+    ti = m.sigma - m.tau3
+    return Row(ti / (lam + m.theta), ti, _difference(m.pi / ti, m.tau3))
+
+
+def chien_inverse(m: Terms, lam: float) -> Row:
+    phi = lam + m.beta + m.theta
+    x = m.beta * m.theta / phi
+    ti = m.sigma + x
+    return Row(ti / phi, ti, x + m.pi / ti)
+
+
+def junk_shorter(m: Terms, lam: float) -> Row:
+    """The zero, of either sign, is folded into the shorter lag."""
+    phi = lam + m.beta + m.theta
+    x = m.beta * m.theta / phi - m.tau3
+    ti = m.sigma + x
+    return Row(ti / phi, ti, m.tau * (m.tau2 + x) / ti)
+
+
+def junk_longer(m: Terms, lam: float) -> Row:
+    return junk_shorter(m._replace(tau=m.tau2, tau2=m.tau), lam)
+
+
+def junk_load(m: Terms, lam: float) -> Row:
+    ti = 2 * lam - lam**2 / m.tau
+    return Row(m.tau * ti / lam**2, ti)
+
+
+def shamsuzzoha_fopdt(m: Terms, lam: float) -> Row:
+    d = lam + m.theta
+    den = (1, lam * m.theta / (2 * d), lam * m.theta**2 / (12 * d))
+    return Row(m.theta / (2 * d), m.theta / 2, m.theta / 6, (1, m.tau), den)
+
+
+def shamsuzzoha_sopdt(m: Terms, lam: float) -> Row:
+    d = 2 * lam + m.theta
+    den = (1, (lam**2 + 2 * lam * m.theta / 3 - m.theta**2 / 6) / d, lam**2 * m.theta / (3 * d))
+    return Row(m.theta / (3 * d), m.theta / 3, num=(1, m.sigma, m.pi), den=den)
+
+
+def lee_fopdt(m: Terms, lam: float) -> Row:
+    x = m.theta**2 / (2 * (lam + m.theta))
+    ti = m.tau + x
+    return Row(ti / (lam + m.theta), ti, x * (1 - m.theta / (3 * ti)))
+
+
+def lee_sopdt(m: Terms, lam: float) -> Row:
+    d = 2 * lam + m.theta
+    x = (m.theta**2 - 2 * lam**2) / (2 * d)
+    ti = m.sigma + x
+    return Row(ti / d, ti, x + (m.pi - m.theta**3 / (6 * d)) / ti)
+
+
+def horn(m: Terms, lam: float) -> Row:
+    """γ = τ·(1 − (1 − λ/τ)²·(2τ − θ)/(2τ + θ)), arranged to keep its digits when τ is long."""
+    ti = m.tau + m.theta / 2
+    gamma = (m.tau * m.theta + lam * (2 - lam / m.tau) * (m.tau - m.theta / 2)) / ti
+    d = (lam**2 * (1 - m.theta / (2 * m.tau)) + 2 * lam * m.theta + m.theta**2 / 2) / ti
+    den = (1, (lam**2 + lam * m.theta + gamma * m.theta / 2) / d, lam**2 * m.theta / (2 * d))
+    return Row(ti / d, ti, m.tau * m.theta / (2 * ti), (1, gamma), den)
+
+
+def simc(m: Terms, lam: float) -> Row:
+    """Skogestad's series settings, as their ISA equivalent."""
+    d = lam + m.theta
+    if m.integrator:
+        k, t, td = 1 / d, 4 * d, m.tau
+    elif m.tau:
+        k, t, td = m.tau / d, min(m.tau, 4 * d), m.tau2
+    else:
+        return Row(1 / d, integral_only=True)
+    return Row(k * (t + td) / t, t + td, t * td / (t + td))
+
+
+def _difference(left: float, right: float) -> float:
+    """A lead that equals a lag must give Td = 0, not a rounding error of either sign."""
+    return 0.0 if abs(left - right) <= 1e-14 * right else left - right
