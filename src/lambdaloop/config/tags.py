@@ -1,0 +1,71 @@
+"""How a tag is spelt: a bare string id, or a whole OPC UA node id (OPC 10000-6, 5.1.12)."""
+
+import base64
+import re
+from typing import NamedTuple
+from urllib.parse import unquote
+from uuid import UUID
+
+Identifier = str | int | UUID | bytes
+
+_MEANT_AS_NODE_ID = re.compile(r"(?i:nsu?)\s*=|[isgb]=")
+_NODE_ID = re.compile(r"(?:ns=([0-9]{1,9})\s*;\s*|nsu=([^;]+?)\s*;\s*)?([isgb])=(.+)", re.DOTALL)
+_IDENTIFIERS = {"i": "a whole number up to 4294967295", "g": "a GUID", "b": "base64"}
+
+
+class Tag(NamedTuple):
+    """Equal for two spellings of one node, as far as that can be told without the server."""
+
+    namespace: str | int | None
+    """A URI or an index. None for a bare tag, where no namespace was given."""
+    identifier: Identifier
+
+    def __str__(self) -> str:
+        match self.identifier:
+            case str(text) if self.namespace is None:
+                return text
+            case str(text):
+                identifier = f"s={text}"
+            case int(number):
+                identifier = f"i={number}"
+            case bytes(raw):
+                identifier = f"b={base64.b64encode(raw).decode()}"
+            case guid:
+                identifier = f"g={guid}"
+        if isinstance(self.namespace, str):
+            return f"nsu={self.namespace.replace('%', '%25').replace(';', '%3B')};{identifier}"
+        return f"ns={self.namespace};{identifier}"
+
+
+def parse_tag(text: str, namespace: str | None = None) -> Tag:
+    """`namespace` is the URI that a bare tag belongs to. Raises ValueError."""
+    text = text.strip()
+    if not text:
+        raise ValueError("the tag is empty.")
+    if not _MEANT_AS_NODE_ID.match(text):
+        return Tag(namespace, text)
+    if not (parts := _NODE_ID.fullmatch(text)):
+        raise ValueError(
+            f'"{text}" is not a node id. Write it like ns=3;i=1001 or nsu=urn:vendor;s=FIC7.PV.'
+        )
+    index, uri, kind, identifier = parts.groups()
+    if index and int(index) > 0xFFFF:
+        raise ValueError(f'"{text}" is not a node id: ns= goes up to 65535.')
+    try:
+        return Tag(unquote(uri) if uri else int(index or 0), _identifier(kind, identifier))
+    except ValueError:
+        raise ValueError(
+            f'"{text}" is not a node id: {kind}= takes {_IDENTIFIERS[kind]}. For a name, write s=.'
+        ) from None
+
+
+def _identifier(kind: str, text: str) -> Identifier:
+    if kind == "g":
+        return UUID(text)
+    if kind == "b":
+        return base64.b64decode(text, validate=True)
+    if kind == "i":
+        if not (text.isascii() and text.isdigit() and int(text) <= 0xFFFFFFFF):
+            raise ValueError(text)
+        return int(text)
+    return text
