@@ -1,0 +1,1 @@
+"""A simulated plant and DCS, served over OPC UA."""
