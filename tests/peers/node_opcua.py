@@ -1,0 +1,74 @@
+"""Runs server.js, the independent OPC UA server, and gives it commands."""
+
+import json
+import shutil
+import subprocess
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from lambdaloop.config.opcua import OpcUa
+from tests.support import free_port, process
+
+HERE = Path(__file__).parent
+NAMESPACE = "urn:example:dcs"
+
+
+class NodeServer:
+    def __init__(self, child):
+        self._child = child
+        self.port = free_port()
+        self.endpoint = f"opc.tcp://127.0.0.1:{self.port}"
+
+    def ask(self, command, /, **argument):
+        print(json.dumps([command, argument], default=str), file=self._child.stdin, flush=True)
+        line = next((line for line in self._child.stdout if line.startswith("=")), None)
+        assert line, "server.js has ended"
+        answer = json.loads(line[1:])
+        assert "error" not in answer, answer["error"]
+        return answer["result"]
+
+    def start(self, **options):
+        """Also restarts it. The tags and the plants live on, as a controller does."""
+        self.ask("start", port=self.port, **options)
+
+    def add(self, **tags):
+        """A number makes a Float tag."""
+        floats = {
+            name: tag if isinstance(tag, dict) else {"type": "Float", "value": tag}
+            for name, tag in tags.items()
+        }
+        self.ask("add", **floats)
+
+    def __getitem__(self, name):
+        return self.ask("get", name=name)
+
+    def set(self, name, **changes):
+        self.ask("set", name=name, **changes)
+
+    def count(self, what):
+        return self.ask("counts").get(what, 0)
+
+    def written(self, name):
+        """Every value that a tag with `journal` has been given."""
+        return [e["value"] for e in self.ask("journal") if e["tag"] == name and "written" in e]
+
+    def settings(self, **changes):
+        """The time-out is long, so that a busy machine does not look like a fault."""
+        usual = {"endpoint": self.endpoint, "namespace": NAMESPACE, "security": "none"}
+        return OpcUa.model_validate(usual | {"timeout": 30} | changes)
+
+
+@contextmanager
+def node_server():
+    """It does not listen until `start`."""
+    if not shutil.which("node") or not (HERE / "node_modules" / "node-opcua").exists():
+        pytest.skip("needs Node, and `npm install --ignore-scripts` in tests/peers")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        process(["node", HERE / "server.js", folder], **pipes) as child,
+    ):
+        yield NodeServer(child)
