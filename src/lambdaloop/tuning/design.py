@@ -214,6 +214,8 @@ def _named(plant: Plant, wishes: Wishes) -> Design:
     view = _view(rule, plant, reduce=wishes.half_rule)
     others = [name for name in rules.fitting(plant.model, plant.extra_delay) if name != rule.id]
     instead = f"Rules that fit this model: {', '.join(['auto', *others])}."
+    if not view and rule.shape.fits(plant.model):
+        raise InputError(f"rule {rule.id} needs a delay or a period. {instead}")
     if not view:
         if _view(rule, plant, reduce=True):
             instead += " Or set half_rule, to reduce the model."

@@ -80,6 +80,18 @@ class Feedback:
         modelled = self.internal.process(s) * self.internal.sensor(s)
         return forward, controller * modelled * np.exp(s * (plant.delay - self.internal.delay))
 
+    def closed(self, s: Complexes, *setpoint_paths: Polynomial) -> list[Complexes]:
+        """The measurement's response to a load, and to the setpoint through each path.
+
+        A path is a numerator over `den`. All are without the plant's delay, as `process` is.
+        """
+        forward, internal = self.paths(s)
+        delay, warped = np.exp(-s * self.plant.delay), self.plant.tustin(s)
+        through = self.plant.process(s) / (1 + (forward - internal) * delay)
+        driven = through / evaluate(self.den, warped)
+        setpoints = (driven * evaluate(path, warped) for path in setpoint_paths)
+        return [through * (1 - internal * delay), *setpoints]
+
     def _fraction(self, w: Reals) -> tuple[Complexes, Complexes]:
         """The numerator and denominator of L."""
         forward, internal = self.paths(1j * w)

@@ -91,7 +91,9 @@ class Plant:
         if not self.period:
             return 1 / (self.pv_filter * s + 1)
         share = -math.expm1(-self.period / self.pv_filter)
-        return np.asarray(share / (share - (1 - share) * np.expm1(-s * self.period)), complex)
+        return np.asarray(share / (share - (1 - share) * np.expm1(-s * self.period))).astype(
+            complex
+        )
 
     def tustin(self, s: Complexes) -> Complexes:
         """Where to evaluate a continuous controller to get the response of the sampled one."""

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lambdaloop.pid import PID, polynomials
+from lambdaloop.pid import PID, Polynomial, polynomials
 from lambdaloop.tuning.margins import Feedback
-from lambdaloop.tuning.plant import Complexes, Plant, Reals, evaluate
+from lambdaloop.tuning.plant import Complexes, Plant, Reals
 from lambdaloop.tuning.shapes import total_time
 
 POINTS = 2048  # in a transform, of which the first half is kept
@@ -58,17 +58,12 @@ def score(plant: Plant, pid: PID, *, soften: bool = False) -> tuple[PID, Scores]
     return pid, steps.scores(without + pid.b * (full - without), offset=not pid.ki)
 
 
-def step_responses(loop: Feedback, *setpoint_paths: tuple[float, ...]) -> Steps:
+def step_responses(loop: Feedback, *setpoint_paths: Polynomial) -> Steps:
     """Each of `setpoint_paths` is a numerator over the controller's denominator."""
     plant = loop.plant
 
     def closed(s: Complexes) -> Complexes:
-        forward, internal = loop.paths(s)
-        delay, warped = np.exp(-s * plant.delay), plant.tustin(s)
-        through = plant.process(s) * delay / (1 + (forward - internal) * delay)
-        driven = through / evaluate(loop.den, warped)
-        rows = [driven * evaluate(path, warped) for path in setpoint_paths]
-        return np.array([through * (1 - internal * delay), *rows])
+        return np.asarray(np.array(loop.closed(s, *setpoint_paths)) * np.exp(-s * plant.delay))
 
     quickest = plant.delay + plant.period or 0.01 * loop.margins.delay
     if not 0 < quickest < math.inf:
