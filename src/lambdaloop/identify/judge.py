@@ -1,0 +1,310 @@
+"""Reasons not to trust a fit, in an engineer's words."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lambdaloop.identify.response import STRUCTURES, Shape, Trend, regressors
+from lambdaloop.identify.search import (
+    Candidate,
+    best_of,
+    evaluate,
+    independent_samples,
+    regress,
+    rms,
+)
+from lambdaloop.sampling import Array
+
+MOST_STEPS = 12  # beyond this, a record is not a handful of steps to be compared one by one
+
+
+class Finding(NamedTuple):
+    reason: str
+    refuses: bool = False
+
+
+def findings(
+    best: Candidate, brief: Candidate, ranges: dict[str, Any], spike_times: Array
+) -> list[Finding]:
+    """All that is wrong, the worst first. `brief` is the fit on a view that is quick to refit."""
+    found = [
+        *_feedback(best),
+        *_clipped_measurement(best),
+        *_nonlinear(brief),
+        *_ended_early(best),
+        *_coarse_sampling(best, spike_times),
+        *_unexplained(best, ranges),
+    ]
+    return sorted(found, key=lambda finding: not finding.refuses)
+
+
+def _misfit(best: Candidate) -> float:
+    """The error that is not sample-to-sample noise, against the movement that is explained."""
+    noise = rms(np.diff(best.residuals)) / math.sqrt(2)
+    columns = regressors(best.trend, best.shape, best.dynamics)
+    forced = 1 + best.shape.lead
+    response = columns[:, :forced] @ best.weights[:forced]
+    # An integrator's response holds a ramp that its drift cancels.
+    background = columns[:, forced : forced + 1 + best.shape.integrator]
+    explained = min(rms(regress(background, response)[1]), float(np.std(best.trend.pv)))
+    return math.sqrt(max(best.rmse**2 - noise**2, 0)) / max(explained, 1e-100)
+
+
+def _unexplained(best: Candidate, ranges: dict[str, Any]) -> Iterator[Finding]:
+    low, high = ranges["gain"]
+    spread = (high - low) / (2 * abs(best.gain))
+    misfit = _misfit(best)
+    # A search over delays and lags finds some response even in pure noise.
+    others = regressors(best.trend, best.shape, best.dynamics)[:, 1 + best.shape.lead :]
+    gained = (rms(regress(others, best.trend.pv)[1]) / max(best.rmse, 1e-100)) ** 2 - 1
+    if spread > 0.6 or gained * len(best.residuals) < 30 or (misfit > 0.7 and spread > 0.15):
+        yield Finding(
+            "The output's moves do not explain the measurement well enough to give a gain: there "
+            "is too little excitation against noise and disturbances. Make larger or longer "
+            "steps in manual, or pick out a test with --from and --to.",
+            refuses=True,
+        )
+    elif spread > 0.2:
+        yield Finding(
+            f"The gain is known only to ±{spread:.0%}. Make larger steps, or more of them."
+        )
+    elif misfit > 0.13:
+        yield Finding(
+            f"The model misses movement {misfit:.0%} as large as what it explains, beyond noise: "
+            "a disturbance came during the test, or the process is not linear. See the chart.",
+            refuses=misfit > 1,
+        )
+
+
+def _ended_early(best: Candidate) -> Iterator[Finding]:
+    trend = best.trend
+    watched = trend.watched - best.delay
+    large = np.abs(trend.moves) > 0.2 * np.ptp(trend.levels)
+    one_step = (large & (trend.move_times < trend.time[-1] - best.delay)).sum() == 1
+    lag = _rise(best)
+    if best.shape.integrator:
+        if watched < 2 * (best.lag + best.delay) or (one_step and _may_level_off(best)):
+            yield Finding(
+                "The test ended too early to tell a steady ramp from the start of a slow lag. "
+                "Record for longer, and step back as well."
+            )
+    elif watched < (2.5 if one_step else 1.5) * lag:
+        yield Finding(
+            f"The test ended too early: the response was watched for {watched:.3g} s, only "
+            f"{watched / lag:.1f} times the lag, so the gain is an extrapolation. Record until "
+            f"the measurement settles, about {best.delay + 4 * lag:.3g} s after a step.",
+            refuses=watched < 0.7 * lag,
+        )
+
+
+def _rise(best: Candidate) -> float:
+    """The sum of the lags; for a model that swings, twice tau."""
+    return best.lag * (max(1, 2 * math.sqrt(best.dynamics[2])) if best.shape.lags == 2 else 1)
+
+
+def _may_level_off(ramp: Candidate) -> bool:
+    """Would a lag a few times as long as the test fit as well as the integrator, within noise?"""
+    trend, slow = ramp.trend, 4 * ramp.trend.watched
+    q = max(ramp.lag / slow, 1e-5)
+    error = min(
+        evaluate(trend, Shape(2, drift=True), np.array([delay, math.log(slow), q])).rmse
+        for delay in ramp.delay + trend.watched * np.linspace(0, 0.04, 5)
+    )
+    return independent_samples(ramp.residuals) * (error**2 - ramp.rmse**2) < 9 * ramp.rmse**2
+
+
+def _coarse_sampling(best: Candidate, spike_times: Array) -> Iterator[Finding]:
+    trend = best.trend
+    if best.shape.integrator:
+        return
+    rise = _rise(best)
+    last = trend.last_move(spike_times)
+    in_rise = (last > 0) & (spike_times - trend.move_times[last] < best.delay + rise)
+    if rise < 1.5 * trend.period:
+        yield Finding(
+            f"The process is about as quick as the sampling ({trend.period:.3g} s), so the lag "
+            "and the delay are poorly determined. Record faster."
+        )
+    elif in_rise.any() and rise < 8 * trend.period:
+        yield Finding(
+            "Spikes hide part of a response that lasts only a few samples, so the lag and the "
+            "delay are poorly determined. Record faster, or repeat the test."
+        )
+
+
+def _clipped_measurement(best: Candidate) -> Iterator[Finding]:
+    """The measurement runs into its highest or lowest value and stays exactly there."""
+    trend, pv = best.trend, best.trend.pv
+    predicted = pv - best.residuals
+    for side, limit in (("top", pv.max()), ("bottom", pv.min())):
+        edges = np.flatnonzero(np.diff(np.r_[False, pv == limit, False])).reshape(-1, 2)
+        for start, end in edges[(edges[:, 1] - edges[:, 0] >= 8) & (edges[:, 0] >= 3)][:50]:
+            # Noise that stops, or a climb that is cut off.
+            before = np.abs(np.diff(pv[max(start - 12, 0) : start + 1]))
+            sudden = np.median(before) > 3 * trend.resolution and before[-3:].min() > 0
+            visible = max(3 * trend.resolution, 0.03 * np.ptp(pv))
+            beyond = np.abs(predicted[start:end] - limit).max() > visible
+            if (sudden and best.rmse > trend.resolution / 2) or (
+                beyond and np.ptp(predicted[start:end]) > visible
+            ):
+                yield Finding(
+                    f"The measurement saturates: it is flat at its {side} from "
+                    f"{trend.time[start]:g} s to {trend.time[end - 1]:g} s, so the gain is "
+                    "understated. Test further from that limit."
+                )
+                return
+
+
+def _feedback(best: Candidate) -> Iterator[Finding]:
+    """A controller in automatic shows as an output that answers the measurement."""
+    trend = best.trend
+    rows = slice(min(len(trend.time) - 1, 200_000))  # the last row's move is not kept
+    time, pv = trend.time[rows], trend.pv[rows]
+    out = trend.levels[trend.last_move(time + 0.5 * trend.period)]
+    if np.count_nonzero(np.diff(out)) < max(20, 0.1 * len(out)):
+        return
+    d_out, d_pv = np.diff(out), np.diff(pv)
+    depth = 5
+    now, ones = d_out[depth:], np.ones(len(d_out) - depth)
+    own_past = [d_out[depth - age : -age] for age in range(1, depth + 1)]
+    seen = [d_pv[depth - age : len(d_pv) - age] for age in range(3)]
+    # The velocity form of a PID, once differenced to be rid of the setpoint.
+    change = now - own_past[0]
+    calm = np.abs(change) <= 3 * np.quantile(np.abs(change), 0.95)
+
+    def left(values: Array, columns: list[Array]) -> float:
+        return rms(regress(np.array(columns).T[calm], values[calm])[1])
+
+    alone, helped = left(now, [ones, *own_past]), left(now, [ones, *own_past, *seen])
+    answers = helped < alone * min(0.95, 1 - 15 / len(now)) and helped > 1e-3 * rms(now)
+    obeys = left(change, seen) < 0.2 * rms(change[calm])
+    # Does the measurement alone account for the output, as under a fixed setpoint?
+    area = np.r_[0, np.cumsum((pv[1:] - pv.mean()) * np.diff(time))]
+    law = np.array([np.ones(len(out)), time - time[0], pv, area]).T
+    free = regress(law, out)[1]
+    reacts = rms(free) < 0.25 * np.std(out)
+    cycles = _cycles(out)
+    jumps = np.abs(np.diff(free)).max() > max(8 * rms(np.diff(free)), 0.2 * float(np.std(out)))
+    if reacts and cycles >= 3 and (answers or obeys or _misfit(best) > 0.1):
+        yield Finding(
+            f"The loop cycles in automatic ({cycles} cycles), the mark of a sticking valve or of "
+            "tuning that is too tight, and a fit to that gives a false lag. Step the output in "
+            "manual, by more than the valve sticks.",
+            refuses=True,
+        )
+    elif (answers or obeys) and reacts and not jumps:
+        yield Finding(
+            "The record has feedback and no test in it: the output only answers the "
+            "measurement, so a fit finds the controller and not the process. Step the output in "
+            "manual, or change the setpoint.",
+            refuses=True,
+        )
+    elif answers or obeys:
+        yield Finding(
+            "The record has feedback in it: the output answers the measurement, as in "
+            "automatic, and disturbances then bias the model. A step in manual is surer."
+        )
+
+
+def _cycles(signal: Array) -> int:
+    """The number of swings, if they are regular; otherwise 0."""
+    centred = signal - np.median(signal)
+    clear = np.flatnonzero(np.abs(centred) > 0.5 * np.std(signal))
+    periods = np.diff(clear[1:][np.diff(np.sign(centred[clear])) > 0])
+    return len(periods) if len(periods) > 1 and periods.std() < 0.25 * periods.mean() else 0
+
+
+def _nonlinear(best: Candidate) -> Iterator[Finding]:
+    """Does a faulty valve, or a gain that varies, explain the record much better?"""
+    misfit = _misfit(best)
+    if misfit < 0.01:
+        return
+    levels = best.trend.levels
+    span = float(np.ptp(levels))
+    widths = span * np.array([0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.55, 0.75])
+    sticking = [_valve(levels, width, slips) for width in widths for slips in (False, True)]
+    stops = levels.min() + span * np.linspace(0.1, 0.9, 9)
+    stopped = [clip(levels, stop) for stop in stops for clip in (np.minimum, np.maximum)]
+    by_step, gains = _gains_by_step(best)
+    # With two levels, a valve's fault is only another gain, and cannot be seen.
+    stuck, limited = (
+        _best_with(best, kind) if len(np.unique(levels)) > 2 else math.inf
+        for kind in (sticking, stopped)
+    )
+    uneven = by_step < 0.8 * best.rmse and (gains.min() <= 0 or gains.max() > 1.3 * gains.min())
+    if stuck < min(0.7 * best.rmse, 1.2 * by_step, limited):
+        yield Finding(
+            "The valve seems to stick or to have backlash: the record fits far better if small "
+            "moves and reversals of the output do not reach the process. Have the valve checked, "
+            "and test with larger steps.",
+            refuses=misfit > 0.25,
+        )
+    elif limited < min(0.7 * best.rmse, 1.2 * by_step):
+        yield Finding(
+            "The valve seems to saturate, or its gain differs much between steps: the "
+            "measurement hardly answers at one end of the output's travel. Test within the "
+            "range in which the loop will work."
+        )
+    elif uneven:
+        low, high = sorted(best.gain * np.array([gains.min(), gains.max()]))
+        yield Finding(
+            f"The gain differs between steps, from {low:.3g} to {high:.3g}: the process is not "
+            "linear, the valve sticks or saturates, or a disturbance came. Test where the loop "
+            "will work, or tune for the larger gain."
+        )
+
+
+def _valve(levels: Array, width: float, slips: bool) -> Array:
+    """A valve that moves once it is `width` behind: it jumps free, or it trails."""
+    position, positions = 0.0, []
+    for level in levels.tolist():
+        if slips and abs(level - position) > width:
+            position = level
+        elif not slips:
+            position = min(max(position, level - width / 2), level + width / 2)
+        positions.append(position)
+    return np.array(positions)
+
+
+def _best_with(best: Candidate, alternatives: list[Array]) -> float:
+    """The least error with any of these in the place of the output."""
+    trends = [best.trend.driven_by(levels) for levels in alternatives if np.ptp(levels)]
+    # A fault may have driven the lag or the structure far from the truth, so try a plain one too.
+    plain, period = STRUCTURES["fopdt"], best.trend.period
+    lags = np.geomspace(2 * period, best.trend.duration / 5, 3)
+    errors = [math.inf]
+    for shape, starts in (
+        (best.shape, [best.dynamics]),
+        (plain, [np.array([period, math.log(lag)]) for lag in lags]),
+    ):
+        scores = [min(evaluate(each, shape, at).rmse for at in starts) for each in trends]
+        errors += [best_of(trends[i], shape, starts, tries=1).rmse for i in np.argsort(scores)[:2]]
+    return min(errors)
+
+
+def _gains_by_step(best: Candidate) -> tuple[float, Array]:
+    """The error with a gain for each step, or for each half of the travel; and those gains.
+
+    They are relative to the fitted gain.
+    """
+    trend, shape = best.trend, best.shape
+    seen = trend.move_times < trend.time[-1] - best.delay - best.lag / 2
+    steps = np.flatnonzero((np.abs(trend.moves) > 0.05 * np.ptp(trend.levels)) & seen)
+    if 2 <= len(steps) <= MOST_STEPS:
+        parts = [trend.moves[step] * (np.arange(len(seen)) >= step) for step in steps]
+    else:
+        middle = (trend.levels.min() + trend.levels.max()) / 2
+        parts = [np.minimum(trend.levels, middle), np.maximum(trend.levels, middle)]
+    forced = 1 + shape.lead
+
+    def response(part: Trend) -> Array:
+        return regressors(part, shape, best.dynamics)[:, :forced] @ best.weights[:forced]
+
+    responses = np.array([response(trend.driven_by(part)) for part in parts]).T
+    rest = response(trend) - responses.sum(axis=1)
+    background = regressors(trend, shape, best.dynamics)[:, forced:]
+    weights, residuals = regress(np.column_stack([responses, background]), trend.pv - rest)
+    spare = max(len(residuals) - len(parts), 1) / len(residuals)
+    return rms(residuals) / math.sqrt(spare), weights[: len(parts)]
