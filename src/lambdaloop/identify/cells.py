@@ -1,0 +1,126 @@
+"""What a cell holds, and a column of cells as numbers."""
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from enum import Enum
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lambdaloop.errors import InputError
+from lambdaloop.sampling import Array
+
+Cells = NDArray[Any]
+
+_NUMBER = re.compile(
+    r"([+-]?(?:\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d+)?|\d{1,3}(?:\.\d{3})+,\d+|\d{1,3}(?:,\d{3})+\.\d+"
+    r"|\d{1,3}(?:,\d{3}){2,}|\d{1,3}(?:\.\d{3}){2,}|\d+\.?|\d*[.,]\d+)(?:[eE][+-]?\d+)?)"
+    r"(?: ?(%|°? ?[^\W\d_]{1,7}(?:[23]?/\w{1,4})?))?"
+)
+_EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or about one?
+CLOCK = re.compile(
+    r"(?<![\d:+])(\d{1,4}):(\d\d?)(?::(\d\d?))?(?:[.,;:](\d+))?\s*(?:([ap])\.? ?m\b\.?)?", re.I
+)
+DATE = re.compile(
+    r"(?<![\d.])(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.]) ?\d\d?\3 ?(\d{4}|\d\d))(?![\d.])"
+    r"|\d\d?\.?[-/ ]?[^\W\d_]{3,9}\.?[-/ ,]*\d{2,4}\b|[^\W\d_]{3,9}\.?[-/ ]\d\d?[-/ ,]+\d{2,4}\b"
+    r"|\d{4}年\d\d?月\d\d?日"
+)
+_SWITCH = {"true": 1.0, "false": 0.0}
+
+
+class Kind(Enum):
+    EMPTY = "empty"
+    NUMBER = "number"
+    STAMP = "a date, a time of day or both"
+    TEXT = "text"
+
+
+def plain(cell: str) -> str:
+    """Without the typographic spaces and signs, and the wrappers, that spreadsheets add."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(
+            {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None, 0x200E: None}
+        )
+    return cell.strip().removeprefix('="').strip("\"'").strip()
+
+
+@lru_cache(maxsize=20_000)
+def kind_of(cell: str) -> Kind:
+    cell = plain(cell)
+    if not cell:
+        return Kind.EMPTY
+    if _NUMBER.fullmatch(cell) or cell.lower() in _SWITCH:
+        return Kind.NUMBER
+    rest, found = CLOCK.subn(" ", cell, count=1)
+    rest, dated = DATE.subn(" ", rest, count=1)
+    # What may be left is a weekday, a zone, a count of days or a year.
+    left = r"(\d+ days?,?|\d{8})?[^\d;\t|]{0,24}([+-]\d\d?(:?\d\d)?)?[^\d,;\t|]{0,16}(\d{4})?"
+    if (found or dated) and re.fullmatch(left, rest.strip()) and not rest.rstrip().endswith(","):
+        return Kind.STAMP
+    return Kind.TEXT
+
+
+def decimal_marks(cells: Iterable[str]) -> Counter[str]:
+    """How many cells prove each decimal mark."""
+    marks: Counter[str] = Counter()
+    for cell in cells:
+        number = _NUMBER.fullmatch(plain(cell))
+        if number and not _EITHER_MARK.fullmatch(number[1]) and (mark := _mark(number[1])):
+            marks[mark] += 1
+    return marks
+
+
+def _mark(digits: str) -> str:
+    last = max(digits.rfind("."), digits.rfind(","))
+    if last < 0:
+        return ""
+    mark = digits[last]
+    return mark if digits.count(mark) == 1 else {".": ",", ",": "."}[mark]
+
+
+def unit_of(cell: str) -> str:
+    number = _NUMBER.fullmatch(plain(cell))
+    return (number[2] or "") if number else ""
+
+
+def numbers(cells: Cells, lines: Cells, mark: str | None, elsewhere: Counter[str]) -> Array:
+    """NaN where a cell holds no number. `elsewhere` counts the marks in the file's other cells."""
+    if mark == "." or (mark is None and not elsewhere[","]):
+        try:
+            values = np.where(cells == "", "nan", cells).astype(float)
+            return np.where(np.isfinite(values), values, np.nan)
+        except ValueError:
+            pass
+    sample = cells[:: len(cells) // 5000 + 1].tolist()
+    own = decimal_marks(sample)
+    usual_unit = Counter(unit_of(cell) for cell in sample if kind_of(cell) is Kind.NUMBER)
+    unit = max(usual_unit, key=usual_unit.__getitem__, default="")
+
+    @lru_cache(maxsize=100_000)
+    def convert(cell: str) -> float:
+        number = _NUMBER.fullmatch(plain(cell))
+        if not number or (number[2] or unit) != unit:
+            return _SWITCH.get(plain(cell).lower(), math.nan)
+        digits, decimal = number[1], _mark(number[1])
+        if _EITHER_MARK.fullmatch(digits):
+            proven = [mark] if mark else list(own) or list(elsewhere) or ["."]
+            if not (mark or own) and elsewhere[decimal] > elsewhere.total() / 2:
+                proven = [decimal]
+            # Only the column itself can prove that its mark groups thousands.
+            if len(proven) > 1 or not (mark or own or proven == [decimal]):
+                raise InputError(
+                    f'line {lines[np.argmax(cells == cell)]}: the mark in "{digits}" may be a '
+                    "decimal or may group thousands. Say which with --decimal comma or "
+                    "--decimal point."
+                )
+            decimal = proven[0]
+        value = float(re.sub(rf"[^\d{decimal}eE+-]", "", digits).replace(",", "."))
+        return value if math.isfinite(value) else math.nan
+
+    return np.fromiter(map(convert, cells), float, len(cells))

@@ -1,0 +1,109 @@
+"""A column of times, put in order."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lambdaloop.errors import InputError
+from lambdaloop.identify.cells import Cells
+from lambdaloop.identify.stamps import DAY, HOUR
+from lambdaloop.sampling import Array
+
+TIME_UNITS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": HOUR, "d": DAY}
+_SPELLINGS = {
+    "ns": 1e-9,
+    "us|µs|μs|usecs?|micros|microseconds?": 1e-6,
+    "ms|msecs?|millis|millise[ck]\\w*": 1e-3,
+    "s|secs?|sek|seg|second\\w*|sekund\\w*|segundos?|秒": 1.0,
+    "mins?|minut\\w*|分钟?": 60.0,
+    "h|hrs?|hours?|std|stunden?|heures?|horas?": HOUR,
+    "d|days?|tage|jours?|d[ií]as?": DAY,
+}
+
+
+def words(name: str) -> list[str]:
+    """The words of a name, however they are joined: TIC101.OP, time_ms, ElapsedMin."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|[A-Z]{2})", " ", name).lower())
+
+
+def named_unit(name: str) -> float | None:
+    """The seconds in the unit of time that a heading names."""
+    if re.search(r"mm:ss", name, re.I) and not re.search(r"h:mm", name, re.I):
+        return 1.0
+    if re.search(r"h:mm(?!:)", name, re.I):
+        return 60.0
+    for word in reversed(words(re.sub(r"(?<=m)S(?=ec)", "s", name))):
+        for spelling, seconds in _SPELLINGS.items():
+            if re.fullmatch(spelling, word):
+                factor = re.search(rf"(\d+(?:\.\d+)?) ?{word}\b", name, re.I)
+                return seconds * (float(factor[1]) if factor and "." + factor[1] not in name else 1)
+    return None
+
+
+def implied_unit(values: Array, name: str) -> tuple[float, str]:
+    """The unit of times whose heading names none, and what it was taken for."""
+    known = np.unique(values[np.isfinite(values)])
+    step = float(np.median(np.diff(known))) if len(known) > 1 else 1.0
+    for unit, label in ((1e-9, "ns"), (1e-6, "µs"), (1e-3, "ms")):
+        if len(known) and 5e8 < known[0] * unit < 5e9:
+            return unit, f"Unix time in {label}"
+    if len(known) and 30_000 < known[0] < 70_000 and step < 0.05:
+        round_as_days = abs(step * DAY - round(step * DAY, 1)) < 0.005
+        round_as_seconds = abs(step - round(step, 4)) < 1e-7
+        if round_as_days and not round_as_seconds:
+            return DAY, "a spreadsheet's day numbers"
+        raise InputError(
+            "the time may count seconds or a spreadsheet's days. Say which with --time-unit s "
+            "or --time-unit d."
+        )
+    if re.search(r"[(\[].*\w.*[)\]]", name) and not re.search("utc|unix|epoch", name, re.I):
+        raise InputError(f'the unit of "{name}" is not known. Give --time-unit or --period.')
+    return 1.0, "seconds; --time-unit says otherwise"
+
+
+def newest_first(seconds: Array) -> bool:
+    return bool(np.sign(np.diff(seconds)).sum() < 0)
+
+
+def in_order(seconds: Array, values: Array, lines: Cells) -> tuple[NDArray[np.intp], list[str]]:
+    """The rows by time, without copies. Times that start again are refused, not shuffled in."""
+    order = np.argsort(seconds, kind="stable")
+    steps = np.diff(seconds)
+    copy = np.r_[False, np.diff(seconds[order]) == 0]
+    same = np.nan_to_num(values[order], nan=np.inf)
+    copy[1:] &= (same[1:] == same[:-1]).all(axis=1)
+    back = np.flatnonzero(steps < 0)
+    # Under a clock that is coarser than the sampling, equal rows are different samples.
+    coarse = ((steps == 0).sum() - copy.sum()) > 0.02 * len(steps) and not len(back)
+    notes = []
+    if copy.any() and not coarse:
+        order = order[~copy]
+        notes.append(f"Skipped repeated rows: {copy.sum():,}.")
+    if len(back):
+        worst = back[np.argmin(steps[back])]
+        sorted_steps = np.diff(seconds[order])
+        far = -steps[worst] > 10 * np.median(np.abs(steps))
+        interleaved = (np.diff(order) < 0).sum() > 3 * len(back) + 2
+        if far and (interleaved or sorted_steps.max() > -steps[worst] / 2):
+            raise InputError(
+                f"line {lines[worst + 1]}: the time goes back by {-steps[worst]:g} s. If the file "
+                "holds several runs, keep one; if the clock was wrong, give --period."
+            )
+        notes.append("Sorted rows that were out of order.")
+    return order, notes
+
+
+def spread(seconds: Array) -> Array | None:
+    """Times for rows under a clock too coarse to tell them apart; None if it is fine enough."""
+    ticks, first, counts = np.unique(seconds, return_index=True, return_counts=True)
+    if len(ticks) < 3 or (counts > 1).mean() < 0.2:
+        return None
+    tick = float(np.median(np.diff(ticks)))
+    # The first tick began before the record did, and the last one outlasts it.
+    full = counts.copy()
+    full[[0, -1]] = np.maximum(counts[[0, -1]], round(float(np.median(counts[1:-1]))))
+    first[0] -= full[0] - counts[0]
+    lengths = np.minimum(np.r_[np.diff(ticks), tick], tick)
+    place = np.arange(len(seconds)) - np.repeat(first, counts)
+    return np.asarray(seconds + place * np.repeat(lengths / full, counts))
