@@ -1,0 +1,80 @@
+"""`lambdaloop fit`, as a user runs it."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from lambdaloop import Model
+from tests.identify.plants import record, steps
+from tests.support import browser_page, cli, cli_json
+
+PLANT, OUT = Model(2, [20], 5.3), steps(400, (30, 50), (210, 40))
+
+
+def export(folder, model=PLANT, out=OUT, header="time,out,pv"):
+    made, path = record(model, out), folder / "trend.csv"
+    np.savetxt(path, np.c_[made.time, made.out, made.pv], "%.3f", ",", header=header, comments="")
+    return path
+
+
+def test_json_has_the_model_and_its_ranges_as_the_file_takes_them(tmp_path):
+    result = cli_json("fit", export(tmp_path), "--pv-column", 3, "--out-column", "out")
+    assert (result["verdict"], result["reasons"]) == ("good", [])
+    assert result["model"].keys() == result["uncertainty"].keys() == {"gain", "lags", "delay"}
+    [(low, high)] = result["uncertainty"]["lags"]
+    assert 19.5 < low < result["model"]["lags"][0] < high < 20.5
+    assert result["rmse"] == pytest.approx(0.05, rel=0.1)
+
+
+def test_says_what_it_took_and_what_it_found(tmp_path):
+    result = cli("fit", export(tmp_path))
+    assert 'the measurement from "pv" (column 3)' in result.stdout
+    assert "Good: fopdt" in result.stdout
+
+
+def test_a_window_with_no_step_is_refused_until_the_earlier_output_is_given(tmp_path):
+    window = ("fit", export(tmp_path), "--from", 30, "--to", 200)
+    refused = cli_json(*window, status=1)
+    assert refused["model"] is None
+    assert "--out-before" in refused["reasons"][0]
+    assert cli_json(*window, "--out-before", 40)["model"]["gain"] == pytest.approx(2, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        ("--from", 900),
+        ("--period", 0),
+        ("--structure", "x"),
+        ("--timezone", "x"),
+        ("--decimal", "x"),
+    ],
+)
+def test_a_bad_option_is_named(tmp_path, option):
+    result = cli("fit", export(tmp_path), *option)
+    assert result.exit_code == 2
+    assert option[0].lstrip("-") in result.stderr
+
+
+def test_the_chart_never_replaces_the_record(tmp_path):
+    path = export(tmp_path)
+    assert cli("fit", path, "--chart", path).exit_code == 2
+    assert path.read_text().startswith("time,out,pv")
+
+
+def test_the_chart_shows_record_model_and_residuals_with_names_as_text(tmp_path):
+    chart = tmp_path / "fit.html"
+    cli_json("fit", export(tmp_path, header="time,out,<i>pv</i>"), "--chart", chart)
+    with browser_page() as page:
+        page.goto(chart.as_uri())
+        legend = page.locator(".legendtext")
+        legend.first.wait_for()
+        assert legend.all_text_contents() == ["measurement", "model", "output", "residual"]
+        assert '"<i>pv</i>" (column 3)' in page.inner_text("body")
+
+
+def test_fitting_loads_no_compiler():
+    code = "import sys, lambdaloop.identify.fit, lambdaloop.identify.read; print(*sys.modules)"
+    assert "numba" not in subprocess.check_output([sys.executable, "-c", code], text=True).split()
