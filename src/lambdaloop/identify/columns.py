@@ -188,6 +188,8 @@ def asked_clocks(table: Table, asked: Sequence[str], found: list[Clock]) -> list
 def clock_of(values: Column, clocks: list[Clock], table: Table) -> Clock:
     """Where each tag has its own time, that is the nearest on the side where the file puts it."""
     timed = {column for clock in clocks for column in clock}
+    if values in timed:
+        raise InputError(f"{values} holds times, and not an output or a measurement.")
     signals = [c.index for c in table.columns if c.kind is Kind.NUMBER and c not in timed]
 
     def shared(a: int, b: int) -> bool:

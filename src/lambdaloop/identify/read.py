@@ -128,9 +128,7 @@ class _Reader:
         signals = []
         for role, values in chosen.items():
             clock = columns.clock_of(values, clocks, table) if clocks else ()
-            if values in clock:
-                raise InputError(f"{values} cannot be both the time and the {role}.")
-            if reading.time and found:
+            if reading.time and found and not any(values in each for each in found):
                 self._check_clock(values, clock, found)
             quality = columns.quality_of(values, table, anywhere=bool(long))
             name = values.name or role
@@ -220,7 +218,7 @@ class _Reader:
         stamps, values, lines = self._stamps(clock, rows), values[rows], self.lines[rows]
         timed = np.isfinite(stamps.seconds)
         lost = ~timed & np.isfinite(values).any(axis=1)
-        if not timed.any() or lost.sum() > max(0.1 * timed.sum(), 5):
+        if not np.isfinite(values[timed]).any() or lost.sum() > max(0.1 * timed.sum(), 5):
             first = np.argmax(lost)
             raise InputError(
                 f'line {lines[first]}: cannot read the time "{self.cells[clock[0]][rows][first]}" '

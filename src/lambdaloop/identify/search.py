@@ -196,7 +196,7 @@ def simplest(found: list[Candidate]) -> Candidate:
     closest = _closest(found)
     trend = closest.trend
     price = math.log(len(trend.pv)) / (1.5 * independent_samples(closest.residuals))
-    exact = 1e-4 * float(np.std(trend.pv))
+    exact = 1e-4 * float(np.std(trend.pv)) + 1e-100
 
     def cost(candidate: Candidate) -> float:
         shape = candidate.shape
