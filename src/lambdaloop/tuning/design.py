@@ -2,7 +2,9 @@
 
 import logging
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Literal, NamedTuple, get_args
 
 from lambdaloop.errors import InputError, positive
@@ -46,13 +48,15 @@ class Wishes:
     max_noise_gain: float | None = None
     half_rule: bool = False
     derivative_gain: float = DERIVATIVE_GAIN
-    form: forms.Form = "parallel"
+    b: float | None = None
+    c: float = 0.0
+    series: bool = False  # the result must have a series form
 
     def __post_init__(self) -> None:
         search.checked_aim(self.lam, self.ms)
         if self.rule != "auto":
             rules.find(self.rule)
-        for name, kind in ("objective", Objective), ("structure", Structure), ("form", forms.Form):
+        for name, kind in ("objective", Objective), ("structure", Structure):
             if (value := getattr(self, name)) not in get_args(kind):
                 raise InputError(f"{name} must be {' or '.join(get_args(kind))}, not {value!r}.")
         if self.max_noise_gain is not None:
@@ -63,19 +67,36 @@ class Wishes:
     def aim(self) -> str:
         return f"lambda {self.lam:g}" if self.lam else f"ms {self.ms or search.DEFAULT_MS:g}"
 
+    def settings(self, rule: Rule, view: Model, lam: float) -> PID:
+        """The rule's controller, if it is of the wanted kind."""
+        pid = rule.settings(view, lam, self.derivative_gain)
+        has_filter = len(pid.filter_num) + len(pid.filter_den) > 2
+        needs = "pid-filter" if has_filter else "pid" if pid.kd else "pi"
+        if get_args(Structure).index(needs) > get_args(Structure).index(self.structure):
+            raise InputError(f"it gives a {needs}, and structure is {self.structure}")
+        if self.series and pid.kp:
+            forms.series(pid)
+        return replace(pid, b=1.0 if self.b is None else self.b, c=self.c)
+
 
 class Candidate(NamedTuple):
     design: Design
     scores: Scores
     noise_gain: float
     reduced: bool  # the rule was given the model after the half rule
-    passed_over: str = ""  # why
+    passed_over: str = ""  # what it has against it
+
+    def iae(self, objective: Objective) -> float:
+        return self.scores.load_iae if objective == "load" else self.scores.setpoint_iae
 
 
-@dataclass(frozen=True)
-class Ranking:
-    candidates: list[Candidate] = field(repr=False)  # the chosen one first
+class Ranking(NamedTuple):
+    candidates: Sequence[Candidate]  # the chosen one first
     max_noise_gain: float = math.inf
+
+    @property
+    def best(self) -> Design:
+        return self.candidates[0].design
 
 
 def tune(
@@ -113,9 +134,7 @@ def tune(
 
 
 def design(plant: Plant, wishes: Wishes) -> Design:
-    return (
-        rank(plant, wishes).candidates[0].design if wishes.rule == "auto" else _named(plant, wishes)
-    )
+    return rank(plant, wishes).best if wishes.rule == "auto" else _named(plant, wishes)
 
 
 def rank(plant: Plant, wishes: Wishes) -> Ranking:
@@ -123,33 +142,48 @@ def rank(plant: Plant, wishes: Wishes) -> Ranking:
     if wishes.rule != "auto":
         return Ranking([_scored(plant, _named(plant, wishes), wishes)])
     cap = wishes.max_noise_gain or NOISE_CAP * _ultimate_gain(plant)
-    found, failures = _every_rule(plant, wishes)
-    if not found:
-        reasons = "; ".join(failures[-3:])
-        raise InputError(f"no rule meets {wishes.aim} on this model ({reasons}). Ask for less.")
-    found = [each._replace(passed_over=_objection(each, wishes, cap)) for each in found]
-
-    def order(each: Candidate) -> tuple[bool, float]:
-        iae = each.scores.load_iae if wishes.objective == "load" else each.scores.setpoint_iae
-        return bool(each.passed_over), float(f"{iae:.4g}")  # a tie goes to the table's order
-
-    found.sort(key=order)
     warnings = period_warnings(plant, wishes.lam)
+    found = [
+        each._replace(
+            design=replace(each.design, warnings=tuple(warnings)),
+            passed_over=_objection(each, wishes, cap),
+        )
+        for each in _every_rule(plant, wishes)
+    ]
+    # Rounded, so that a tie goes to the order of the table on every machine.
+    found.sort(
+        key=lambda each: (bool(each.passed_over), float(f"{each.iae(wishes.objective):.4g}"))
+    )
     if found[0].passed_over:
-        found.sort(key=lambda each: each.design.margins.ms if wishes.lam else each.noise_gain)
-        found.sort(key=lambda each: (not each.design.pid.ki, each.noise_gain > cap))
-        if wishes.max_noise_gain and found[0].noise_gain > cap:
-            quietest = min(
-                each.noise_gain for each in found if each.design.pid.ki or each is found[0]
-            )
-            raise InputError(
-                f"max_noise_gain is {cap:g}, and the quietest rule has {quietest:.4g}. "
-                "Raise it, ask for a lower ms or a longer lambda, or filter the measurement."
-            )
-        warnings.append(f"every rule has a drawback; this one has {found[0].passed_over}.")
-    best = found[0]._replace(passed_over="")
-    found[0] = best._replace(design=replace(best.design, warnings=tuple(warnings)))
+        found = _least_bad_first(found, wishes, cap)
     return Ranking(found, cap)
+
+
+def rank_together(rankings: Sequence[Ranking], wishes: Wishes) -> list[Ranking]:
+    """For a gain schedule: at each point, put first the one rule that is best over all of them."""
+    by_kind = [{_kind(each.design): each for each in one.candidates} for one in rankings]
+    shared = [kind for kind in by_kind[0] if all(kind in others for others in by_kind)]
+    if not shared:
+        raise InputError(
+            "no one rule gives the same kind of controller at every point. "
+            "Give the points models of one kind, or name a rule with half_rule: true."
+        )
+
+    def cost(kind: object) -> tuple[int, float]:
+        picks = [candidates[kind] for candidates in by_kind]
+        objections = sum(bool(each.passed_over) for each in picks)
+        return objections, sum(math.log(each.iae(wishes.objective)) for each in picks)
+
+    best = min(shared, key=cost)
+    return [
+        one._replace(candidates=sorted(one.candidates, key=lambda each: _kind(each.design) != best))
+        for one in rankings
+    ]
+
+
+def _kind(result: Design) -> object:
+    pid = result.pid
+    return result.rule, bool(pid.ki), bool(pid.tf), len(pid.filter_num), len(pid.filter_den)
 
 
 def _objection(candidate: Candidate, wishes: Wishes, cap: float) -> str:
@@ -162,6 +196,22 @@ def _objection(candidate: Candidate, wishes: Wishes, cap: float) -> str:
     return ""
 
 
+def _least_bad_first(found: list[Candidate], wishes: Wishes, cap: float) -> list[Candidate]:
+    def harm(each: Candidate) -> tuple[bool, bool, float]:
+        size = each.design.margins.ms if wishes.lam else each.noise_gain
+        return not each.design.pid.ki, each.noise_gain > cap, size
+
+    best, *rest = sorted(found, key=harm)
+    if wishes.max_noise_gain and best.noise_gain > cap:
+        quietest = min(each.noise_gain for each in found if each.design.pid.ki or each is best)
+        raise InputError(
+            f"max_noise_gain is {cap:g}, and the quietest rule has {quietest:.4g}. "
+            "Raise it, ask for a lower ms or a longer lambda, or filter the measurement."
+        )
+    warnings = (*best.design.warnings, f"every rule has a drawback; this has {best.passed_over}.")
+    return [best._replace(design=replace(best.design, warnings=warnings), passed_over=""), *rest]
+
+
 def _ultimate_gain(plant: Plant) -> float:
     """The proportional gain at which the loop would cycle, and no less than 1/gain."""
     model = plant.model
@@ -172,18 +222,32 @@ def _ultimate_gain(plant: Plant) -> float:
     return ultimate if model.integrator else max(ultimate, 1 / abs(model.gain))
 
 
-def _every_rule(plant: Plant, wishes: Wishes) -> tuple[list[Candidate], list[str]]:
-    """The candidates, and why the other rules that fit are none. Equal rules are tried once."""
-    views: dict[object, tuple[Rule, Model]] = {}
-    # Of rules that give the same gains, the best known lends its name.
-    for rule in sorted(rules.RULES.values(), key=lambda rule: not rule.id.startswith("simc")):
-        if view := _view(rule, plant, reduce=True):
-            views.setdefault((rule.formula, view.gain, terms(view)), (rule, view))
+def views(plant: Plant, wishes: Wishes) -> list[tuple[Rule, Model]]:
+    """The rules to try, each with the model that it is given. Equal rules come once."""
+    auto = wishes.rule == "auto"
+    distinct: dict[object, tuple[Rule, Model]] = {}
+    for rule in _CONTENDERS if auto else [rules.find(wishes.rule)]:
+        if view := _view(rule, plant, reduce=auto or wishes.half_rule):
+            distinct.setdefault((rule.formula, view.gain, terms(view)), (rule, view))
+    return list(distinct.values())
+
+
+# Of rules that give the same gains, the first lends its name, and SIMC is the best known.
+_CONTENDERS = sorted(rules.DISTINCT, key=lambda rule: not rule.id.startswith("simc"))
+
+
+def _view(rule: Rule, plant: Plant, *, reduce: bool) -> Model | None:
+    model = plant.filtered if reduce else plant.model
+    return rule.view(model, reduce=reduce, extra_delay=plant.extra_delay)
+
+
+def _every_rule(plant: Plant, wishes: Wishes) -> list[Candidate]:
+    contenders = views(plant, wishes)
     if not wishes.lam:
-        for _, view in views.values():
+        for _, view in contenders:
             search.bounding_time(plant, view)
     found, failures = {}, []
-    for rule, view in views.values():
+    for rule, view in contenders:
         try:
             result = _tuned(rule, view, plant, wishes)
         except InputError as error:
@@ -193,45 +257,42 @@ def _every_rule(plant: Plant, wishes: Wishes) -> tuple[list[Candidate], list[str
         same = tuple(f"{x:.4g}" for x in (pid.kp, pid.ki, pid.kd, *pid.filter_num, *pid.filter_den))
         if same not in found:
             found[same] = _scored(plant, result, wishes)
-    return list(found.values()), failures
+    if not found:
+        cure = "Use a longer lambda, or give ms." if wishes.lam else "Raise ms."
+        raise InputError(f"no rule meets {wishes.aim} ({'; '.join(failures[:2])}). {cure}")
+    return list(found.values())
 
 
 def _scored(plant: Plant, result: Design, wishes: Wishes) -> Candidate:
-    pid, scores = score(plant, result.pid, soften=wishes.rule == "auto")
-    rule = rules.RULES[result.rule]
-    used = _view(rule, plant, reduce=wishes.rule == "auto" or wishes.half_rule)
+    auto, rule = wishes.rule == "auto", rules.RULES[result.rule]
+    pid, scores = score(plant, result.pid, soften=auto and wishes.b is None)
+    used = _view(rule, plant, reduce=auto or wishes.half_rule)
     reduced = used != _view(rule, plant, reduce=False)
-    return Candidate(replace(result, pid=pid), scores, Feedback.of(plant, pid).noise_gain, reduced)
-
-
-def _view(rule: Rule, plant: Plant, *, reduce: bool) -> Model | None:
-    model = plant.filtered if reduce else plant.model
-    return rule.view(model, reduce=reduce, extra_delay=plant.extra_delay)
+    return Candidate(replace(result, pid=pid), scores, _loop(plant, result.pid).noise_gain, reduced)
 
 
 def _named(plant: Plant, wishes: Wishes) -> Design:
     rule = rules.find(wishes.rule)
     view = _view(rule, plant, reduce=wishes.half_rule)
-    others = [name for name in rules.fitting(plant.model, plant.extra_delay) if name != rule.id]
-    instead = f"Rules that fit this model: {', '.join(['auto', *others])}."
+
+    def refusal(reason: str) -> InputError:
+        others = [name for name in rules.fitting(plant.model, plant.extra_delay) if name != rule.id]
+        message = f"rule {rule.id} {reason} Rules that fit: {', '.join(['auto', *others])}."
+        if not view and _view(rule, plant, reduce=True):
+            message += " Or set half_rule, to reduce the model."
+        return InputError(message)
+
     if not view and rule.shape.fits(plant.model):
-        raise InputError(f"rule {rule.id} needs a delay or a period. {instead}")
+        raise refusal("needs a delay or a period.")
     if not view:
-        if _view(rule, plant, reduce=True):
-            instead += " Or set half_rule, to reduce the model."
-        raise InputError(
-            f"rule {rule.id} is for the model {rule.shape}, and this one is "
-            f"{describe(plant.model)}. {instead}"
-        )
+        raise refusal(f"is for the model {rule.shape}, and this one is {describe(plant.model)}.")
     if not wishes.lam:
         search.bounding_time(plant, view)
     try:
         result = _tuned(rule, view, plant, wishes)
     except InputError as error:
-        raise InputError(
-            f"rule {rule.id} cannot meet {wishes.aim}: {str(error).rstrip('.')}. "
-            f"Its advised lambda is {rule.advice.text}. {instead}"
-        ) from None
+        reason = f"cannot meet {wishes.aim}: {str(error).rstrip('.')}."
+        raise refusal(f"{reason} Its advised lambda is {rule.advice.text}.") from None
     warnings = range_warnings(rule, view, result.lam) + period_warnings(plant, wishes.lam)
     return replace(result, warnings=tuple(warnings))
 
@@ -244,18 +305,14 @@ def _tuned(rule: Rule, view: Model, plant: Plant, wishes: Wishes) -> Design:
             pid = rule.settings(view, lam, wishes.derivative_gain)
         except InputError:
             return math.inf
-        return Feedback.of(plant, pid).ms
+        return _loop(plant, pid).ms
 
-    if lam is None:
-        bound = search.bounding_time(plant, view)
-        lam = search.fastest(ms_at, ms, plant, bound)
-    pid = rule.settings(view, lam, wishes.derivative_gain)
-    has_filter = len(pid.filter_num) + len(pid.filter_den) > 2
-    needs = "pid-filter" if has_filter else "pid" if pid.kd else "pi"
-    if get_args(Structure).index(needs) > get_args(Structure).index(wishes.structure):
-        raise InputError(f"it gives a {needs}, and structure is {wishes.structure}")
-    forms.gains(pid, wishes.form)
-    found = Feedback.of(plant, pid).margins
+    lam = lam or search.fastest(ms_at, ms, plant, search.bounding_time(plant, view))
+    pid = wishes.settings(rule, view, lam)
+    found = _loop(plant, pid).margins
     if not found.stable:
         raise InputError("the loop would be unstable")
     return Design(pid, rule.id, lam, found)
+
+
+_loop = lru_cache(maxsize=4)(Feedback.of)  # the search's last loop is also the one to report

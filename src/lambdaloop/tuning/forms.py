@@ -17,6 +17,11 @@ class Standard(NamedTuple):
     td: float
 
 
+def named(name: str | None) -> Form:
+    """`interacting` is another name for the series form."""
+    return "parallel" if name == "parallel" else "isa" if name in (None, "isa") else "series"
+
+
 def isa(pid: PID) -> Standard:
     if not pid.kp:
         raise InputError("a controller with no proportional gain has only the parallel form.")

@@ -1,4 +1,4 @@
-"""The full IMC controller: u = Q·(sp − pv + the model's output), with Q = filter/invertible part."""
+"""The full IMC controller: u = Q·(sp − pv + the model's output)."""
 
 import cmath
 import math

@@ -84,7 +84,7 @@ class Plant:
             result = result / (tau * s * (tau * s + 2 * zeta) + 1)
         return result
 
-    def sensor(self, s: Complexes) -> Complexes | float:
+    def sensor(self, s: Complexes) -> NDArray[Any] | float:
         """The measurement filter, as the scan runs it."""
         if not self.pv_filter:
             return 1.0

@@ -210,3 +210,5 @@ _TABLE = (
     Rule("simc-pid", _delayed(TWO_LAGS), f.simc, _delays(1)),
 )
 RULES = {rule.id: rule for rule in _TABLE}
+DISTINCT = [rule for rule in _TABLE if next(r for r in _TABLE if r[1:3] == rule[1:3]) is rule]
+"""The first id of each formula on each shape."""

@@ -25,7 +25,7 @@ def checked_aim(lam: float | None, ms: float | None) -> tuple[float | None, floa
 def bounding_time(plant: Plant, view: Model) -> float:
     """The time in the loop that a controller designed on `view` cannot undo."""
     inverse = -sum(lead for lead in view.leads if lead < 0)
-    time = (view.delay or plant.extra_delay) + inverse or plant.pv_filter
+    time = (view.delay or plant.extra_delay) + inverse
     if not time:
         raise InputError(
             "with no delay and no period nothing bounds lambda, so ms cannot choose it. "
@@ -78,7 +78,8 @@ def _narrow(
     """False position (Illinois) on 1/Ms, which is nearly straight; ends on the side that meets."""
     bad = max(lam for lam in tried if lam < good)
     short, spare = 1 / tried[bad] - 1 / ms, 1 / tried[good] - 1 / ms
-    aim, moved = 1e-7 * (1 - 1 / ms), None
+    # Aim a little inside, so that gains rounded for a file still meet it.
+    aim, moved = 2e-6 * (1 - 1 / ms), None
     for _ in range(40):
         if spare < 3 * aim or good / bad < 1 + 1e-6:
             break

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 from lambdaloop.model import Model
@@ -48,6 +49,7 @@ class Shape(NamedTuple):
         )
 
 
+@lru_cache(maxsize=64)
 def factored(model: Model) -> Model:
     """The same model with its real lags written out, longest first."""
     lags, pair = list(model.lags), model.second_order

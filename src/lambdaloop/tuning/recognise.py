@@ -1,0 +1,76 @@
+"""Whether given gains are what a tuning would give, at a small part of the cost of tuning."""
+
+import math
+from collections.abc import Iterator
+
+from lambdaloop.errors import InputError
+from lambdaloop.model import Model
+from lambdaloop.pid import PID
+from lambdaloop.tuning import search
+from lambdaloop.tuning.advice import range_warnings
+from lambdaloop.tuning.design import Wishes, views
+from lambdaloop.tuning.margins import Feedback
+from lambdaloop.tuning.plant import Plant
+from lambdaloop.tuning.rules import Rule
+from lambdaloop.tuning.shapes import terms
+
+TOLERANCE = 2e-3  # gains typed with four digits are the same gains
+
+
+def recognise(plant: Plant, wishes: Wishes, pid: PID) -> list[str] | None:
+    """The tuning's warnings if a wanted rule gives `pid` at the wanted λ or Ms, and else None.
+
+    For `auto` this does not prove that the rule is still the best.
+    """
+    for rule, view, lam in _origins(plant, wishes, pid):
+        loop = Feedback.of(plant, pid)
+        if not wishes.lam:
+            share = loop.ms / (wishes.ms or search.DEFAULT_MS)
+            at_the_end = lam < search.FASTEST * search.bounding_time(plant, view) * 1.05
+            if share > 1 + TOLERANCE:
+                continue
+            if share < 1 - TOLERANCE and not at_the_end and _has_faster(rule, view, lam):
+                continue
+        if wishes.rule != "auto":
+            return range_warnings(rule, view, lam)
+        if loop.noise_gain <= (wishes.max_noise_gain or math.inf) * (1 + TOLERANCE):
+            return []
+    return None
+
+
+def same_gains(one: PID, other: PID) -> bool:
+    def values(pid: PID) -> tuple[float, ...]:
+        return pid.kp, pid.ki, pid.kd, pid.tf, *pid.filter_num, *pid.filter_den
+
+    left, right = values(one), values(other)
+    return len(left) == len(right) and all(
+        math.isclose(a, b, rel_tol=TOLERANCE) for a, b in zip(left, right, strict=True)
+    )
+
+
+def _origins(plant: Plant, wishes: Wishes, pid: PID) -> Iterator[tuple[Rule, Model, float]]:
+    for rule, view in views(plant, wishes):
+        try:
+            lam = wishes.lam or _lambda_for(rule, view, (pid.ki or pid.kp) * view.gain)
+            if same_gains(wishes.settings(rule, view, lam), pid):
+                yield rule, view, lam
+        except (InputError, ZeroDivisionError):
+            continue
+
+
+def _lambda_for(rule: Rule, view: Model, gain: float) -> float:
+    """Every rule's integral gain, or its only gain, falls as λ grows."""
+    model, low, high = terms(view), 1e-12, 1e12
+    for _ in range(24):
+        lam = math.sqrt(low * high)
+        row = rule.formula(model, lam)
+        low, high = (lam, high) if row.k / (row.ti or 1) > gain else (low, lam)
+    return lam
+
+
+def _has_faster(rule: Rule, view: Model, lam: float) -> bool:
+    try:
+        rule.settings(view, lam * 0.99)
+    except InputError:
+        return False
+    return True
