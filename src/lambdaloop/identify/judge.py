@@ -29,13 +29,14 @@ def findings(
     best: Candidate, brief: Candidate, ranges: dict[str, Any], spike_times: Array
 ) -> list[Finding]:
     """All that is wrong, the worst first. `brief` is the fit on a view that is quick to refit."""
+    feedback = list(_feedback(best))
     found = [
-        *_feedback(best),
+        *feedback,
         *_clipped_measurement(best),
         *_nonlinear(brief),
         *_ended_early(best),
         *_coarse_sampling(best, spike_times),
-        *_unexplained(best, ranges),
+        *_unexplained(best, ranges, widest=0.3 if feedback else 0.6),
     ]
     return sorted(found, key=lambda finding: not finding.refuses)
 
@@ -52,14 +53,15 @@ def _misfit(best: Candidate) -> float:
     return math.sqrt(max(best.rmse**2 - noise**2, 0)) / max(explained, 1e-100)
 
 
-def _unexplained(best: Candidate, ranges: dict[str, Any]) -> Iterator[Finding]:
+def _unexplained(best: Candidate, ranges: dict[str, Any], widest: float) -> Iterator[Finding]:
+    """`widest` is the relative range of the gain beyond which it means nothing."""
     low, high = ranges["gain"]
     spread = (high - low) / (2 * abs(best.gain))
     misfit = _misfit(best)
     # A search over delays and lags finds some response even in pure noise.
     others = regressors(best.trend, best.shape, best.dynamics)[:, 1 + best.shape.lead :]
     gained = (rms(regress(others, best.trend.pv)[1]) / max(best.rmse, 1e-100)) ** 2 - 1
-    if spread > 0.6 or gained * len(best.residuals) < 30 or (misfit > 0.7 and spread > 0.15):
+    if spread > widest or gained * len(best.residuals) < 30 or (misfit > 0.7 and spread > 0.15):
         yield Finding(
             "The output's moves do not explain the measurement well enough to give a gain: there "
             "is too little excitation against noise and disturbances. Make larger or longer "

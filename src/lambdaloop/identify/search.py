@@ -207,6 +207,7 @@ def simplest(found: list[Candidate]) -> Candidate:
         if not shape.integrator:
             stand_in = candidate.rmse > 1.05 * closest.rmse  # for something that is not drift
             total += shape.drift * min(price + 0.2 * stand_in, 0.4)
+            total += shape.drift * shape.free_start * min(price, 0.4)  # together they fit anything
             # A lag that outlasts the record is an integrator, as far as the record can tell.
             total += min(max(price, 0.01), 0.2) * (candidate.lag > trend.duration / 2)
         return total
