@@ -1,6 +1,7 @@
 import pytest
 
 from lambdaloop.rig.proxy import FaultProxy
+from tests.links.keys import Keys
 from tests.peers.node_opcua import node_server
 
 
@@ -22,3 +23,21 @@ def server(shared_server):
 def proxy(server):
     with FaultProxy(server.port) as proxy:
         yield proxy
+
+
+@pytest.fixture(scope="session")
+def shared_spare():
+    with node_server() as server:
+        yield server
+
+
+@pytest.fixture
+def spare_server(shared_spare):
+    """One that a test starts with options of its own."""
+    shared_spare.ask("reset")
+    return shared_spare
+
+
+@pytest.fixture(scope="session")
+def keys(tmp_path_factory):
+    return Keys(tmp_path_factory.mktemp("keys"))

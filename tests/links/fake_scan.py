@@ -68,7 +68,7 @@ class FakeScan:
     def _wait_for_more(self, counter, count):
         goal = getattr(self, counter) + count
         wait_for(lambda: getattr(self, counter) >= goal or self.link.status.fatal, counter)
-        assert not self.link.status.fatal
+        assert not self.link.status.fatal, self.link.status.fatal
 
     def fresh_read(self):
         """Values and quality from a read that began after this call."""

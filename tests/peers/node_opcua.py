@@ -19,6 +19,7 @@ NAMESPACE = "urn:example:dcs"
 class NodeServer:
     def __init__(self, child):
         self._child = child
+        self._options = None
         self.port = free_port()
         self.endpoint = f"opc.tcp://127.0.0.1:{self.port}"
 
@@ -31,8 +32,14 @@ class NodeServer:
         return answer["result"]
 
     def start(self, **options):
-        """Also restarts it. The tags and the plants live on, as a controller does."""
-        self.ask("start", port=self.port, **options)
+        """Other options restart it. The tags and the plants live on, as a controller does."""
+        if options != self._options:
+            self.ask("start", port=self.port, **options)
+            self._options = options
+
+    def stop(self):
+        self.ask("stop")
+        self._options = None
 
     def add(self, **tags):
         """A number makes a Float tag."""

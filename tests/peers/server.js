@@ -108,6 +108,12 @@ opcua.WriteValue.prototype.decode = function (stream) {
   decodeWriteValue.call(this, stream);
 };
 
+const decodeOpen = opcua.OpenSecureChannelRequest.prototype.decode;
+opcua.OpenSecureChannelRequest.prototype.decode = function (stream) {
+  decodeOpen.call(this, stream);
+  if (this.requestType === opcua.SecurityTokenRequestType.Renew) counts.renewals += 1;
+};
+
 // As a PLC does, refuse a value that comes with a status or a time stamp.
 function beStrict() {
   const write = server.engine.write.bind(server.engine);
@@ -151,7 +157,6 @@ async function listen() {
     },
   });
   await server.initialize();
-  nodes.clear();
   if (options.renumbered) {
     // Another vendor's tags, of the same names, now have the index that ours had.
     const decoy = addSpace("urn:example:decoy");
@@ -166,23 +171,34 @@ async function listen() {
   namespace.createDataType({ browseName: "REAL", nodeId: "s=REAL", isAbstract: false, subtypeOf: "Float" });
   for (const [name, tag] of tags) addTag(name, tag);
   beStrict();
+  for (const service of options.hidesLimit ? ["Read", "Write"] : []) {
+    const id = opcua.VariableIds[`Server_ServerCapabilities_OperationLimits_MaxNodesPer${service}`];
+    const node = server.engine.addressSpace.findNode(`i=${id}`);
+    node.readValue = () => new DataValue({ statusCode: StatusCodes.BadNodeIdUnknown });
+  }
   await server.start();
   server.on("request", (request) => {
     const name = request.schema.name;
     counts[name] = (counts[name] ?? 0) + 1;
+    if (limit && (request.nodesToRead ?? request.nodesToWrite)?.length > limit) counts.oversized += 1;
   });
 }
 
 const commands = {
   async start(given) {
-    await server?.shutdown(0);
+    await commands.stop();
     options = given;
     await listen();
+  },
+  async stop() {
+    await server?.shutdown(0);
+    server = undefined;
+    nodes.clear();
   },
   reset() {
     for (const node of nodes.values()) namespace.deleteNode(node);
     nodes.clear();
-    [tags, plants, journal, counts] = [new Map(), [], [], { written: 0, decoyWrites: 0 }];
+    [tags, plants, journal, counts] = [new Map(), [], [], { written: 0, decoyWrites: 0, oversized: 0, renewals: 0 }];
   },
   add(given) {
     for (const [name, tag] of Object.entries(given)) addTag(name, tag);
@@ -203,7 +219,6 @@ const commands = {
     ...counts,
     sessions: server.currentSessionCount,
     channels: server.currentChannelCount,
-    tokens: Math.max(0, ...server.getChannels().map((channel) => channel.securityToken?.tokenId ?? 0)),
   }),
   async trust({ file }) {
     await server.serverCertificateManager.trustCertificate(require("node:fs").readFileSync(file));

@@ -20,6 +20,12 @@ class Tag(NamedTuple):
     """A URI or an index. None for a bare tag, where no namespace was given."""
     identifier: Identifier
 
+    def spelt_in(self, namespace: str | int | None) -> str:
+        """Bare, if a file with this `namespace` would read that as the same tag."""
+        name = self.identifier
+        is_plain = isinstance(name, str) and name == name.strip() and self.namespace == namespace
+        return str(name) if is_plain and not _MEANT_AS_NODE_ID.match(str(name)) else str(self)
+
     def __str__(self) -> str:
         match self.identifier:
             case str(text) if self.namespace is None:

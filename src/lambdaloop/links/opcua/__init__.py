@@ -1,5 +1,6 @@
-"""The link to a plant's OPC UA server."""
+"""The link to a plant's OPC UA server, and what an engineer asks of it before the first run."""
 
+from lambdaloop.links.opcua.commissioning import fetch_certificate, inspect_tags, list_tags
 from lambdaloop.links.opcua.link import OpcUaLink
 
-__all__ = ["OpcUaLink"]
+__all__ = ["OpcUaLink", "fetch_certificate", "inspect_tags", "list_tags"]

@@ -15,6 +15,7 @@ from lambdaloop.config.opcua import Security
 from lambdaloop.errors import InputError, RunError
 
 CERTIFICATE, PRIVATE_KEY = "certificate.der", "private-key.pem"
+SERVER_CERTIFICATE = "server-certificate.der"
 _PEM = b"-----BEGIN"
 _YEARS = 10  # an expiry stops the loops, so it should not come as a surprise within a plant's run
 
@@ -90,11 +91,22 @@ def make_pair(folder: Path) -> x509.Certificate:
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
     _create(folder / PRIVATE_KEY, pem, 0o600)
-    save(certificate, folder / CERTIFICATE)
+    _save(certificate, folder / CERTIFICATE)
     return certificate
 
 
-def save(certificate: x509.Certificate, path: Path) -> None:
+def pin(server: x509.Certificate, path: Path) -> None:
+    """A pin that a configuration may use is never changed on a server's own word."""
+    if not path.exists():
+        _save(server, path)
+    elif load_certificate(path, "server_certificate") != server:
+        raise InputError(
+            f"{path} holds another certificate than the server presents ({describe(server)}). "
+            "If the server's has been renewed, delete the file and run this again."
+        )
+
+
+def _save(certificate: x509.Certificate, path: Path) -> None:
     _create(path, certificate.public_bytes(serialization.Encoding.DER), 0o644)
 
 

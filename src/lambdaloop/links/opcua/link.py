@@ -184,7 +184,8 @@ class OpcUaLink:
                 await self._wake.wait()
         scanned = self._wake.is_set()
         self._wake.clear()
-        return scanned
+        # If the process was paused meanwhile, that scan's outputs may be old by now.
+        return scanned and time.monotonic() < deadline + self._port.period
 
     async def _read(self, began: float) -> None:
         """`began` is when it should have: a late wake-up delays a read as the network does."""

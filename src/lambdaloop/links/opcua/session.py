@@ -98,6 +98,18 @@ class Session:
 
     async def connect(self) -> None:
         """Raises InputError for a fault in our own files, Refused, or one of FAULTS."""
+        try:
+            await self._log_in()
+        except (InputError, Refused, *FAULTS):
+            raise
+        except Exception as error:  # asyncua trips over an odd reply; that must not end a run
+            raise Malformed(
+                f"The connection could not be set up ({type(error).__name__})."
+            ) from error
+        self.timeout = self._channel.ticket.timeout or SESSION_TIMEOUT
+        await self._read_state_and_limits()
+
+    async def _log_in(self) -> None:
         security, password = self.settings.security, _password(self.settings)
         if isinstance(security, Security):
             await self._open_encrypted(security)
@@ -109,8 +121,6 @@ class Session:
         except ua.UaStatusCodeError as error:
             self._raise_if_refused(error)
             raise
-        self.timeout = self._channel.ticket.timeout or SESSION_TIMEOUT
-        await self._read_state_and_limits()
 
     async def discover(self) -> list[ua.EndpointDescription]:
         """Opens an unsecured channel. The addresses in the answer are never used."""
