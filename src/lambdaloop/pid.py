@@ -117,6 +117,14 @@ def polynomials(pid: PID) -> Polynomials:
     return Polynomials(denominator, numerator(1, 1), numerator(pid.b, pid.c))
 
 
+def check_proper(pid: PID) -> None:
+    """Refuse a controller that is fine for analysis, but that no computer can run."""
+    R, S, T = polynomials(pid)
+    if max(len(S), len(T)) > len(R):
+        cure = "Set tf above 0" if pid.kd and not pid.tf else "Give the filter a lag for each lead"
+        raise InputError(f"pid is improper: its gain grows without bound with frequency. {cure}.")
+
+
 def multiply(*factors: Sequence[float]) -> Polynomial:
     """The product of polynomials. At this size plain Python is several times faster than NumPy."""
     product = [1.0]

@@ -2,6 +2,9 @@
 
 from enum import IntEnum
 
+LARGEST = 1e30
+"""A value beyond this in size is not a number that any plant gave."""
+
 
 class Quality(IntEnum):
     """Of a signal. A link gives those up to NOT_A_NUMBER; the scan finds the others."""
@@ -14,3 +17,10 @@ class Quality(IntEnum):
     STALE = 5
     OUT_OF_RANGE = 6
     FROZEN = 7
+
+
+class Mode(IntEnum):
+    AUTO = 0
+    MANUAL = 1
+    TRACK = 2
+    HOLD = 3

@@ -1,0 +1,66 @@
+"""How everything is compiled. All use of numba's internals is here and in `native.py`."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Without numba's runtime nothing can allocate, and no reference is counted. No fastmath: it would
+# remove the checks for NaN.
+_OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@cache
+def _source_digest() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+class _KernelCache(FunctionCache):  # type: ignore[misc]
+    """numba watches a function's own file only, and would miss a change in one that it calls."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = IndexDataCacheFile(
+            self.cache_path, self._impl.filename_base, source_stamp=_source_digest()
+        )
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError):  # a full disk costs the next start its time, and nothing else
+            super().save_overload(*arguments)
+
+
+def entry(function: F) -> F:
+    """A compiled function that Python calls. Its machine code is kept on disk."""
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # no folder is writable
+        compiled._cache = _KernelCache(function)
+    return cast(F, compiled)
+
+
+def inner(function: F) -> F:
+    """A function that only compiled code calls."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inline(function: F) -> F:
+    """An inner function that becomes a part of its caller, so that a loop over it vectorises.
+
+    Left to LLVM, the inlining would come after the function was shaped for scalar code.
+    """
+    return cast(F, numba.njit(no_cpython_wrapper=True, inline="always", **_OPTIONS)(function))
+
+
+def compile_for(function: F, *arguments: Any) -> F:
+    """Compile for these arguments without running. The result skips numba's dispatch on types."""
+    signature = tuple(numba.typeof(argument) for argument in arguments)
+    return cast(F, function.compile(signature))  # type: ignore[attr-defined]
