@@ -1,0 +1,272 @@
+"""The checks between keys. Each gives (key, message) for what it finds."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import pairwise
+
+from lambdaloop.config import wiring
+from lambdaloop.config.control import Pid
+from lambdaloop.config.loop import Loop
+from lambdaloop.config.opcua import Security
+from lambdaloop.config.problems import Finding, Key, suggestion
+from lambdaloop.config.process import ModelSpec
+from lambdaloop.config.root import LONGEST_PERIOD, Config
+from lambdaloop.config.scenario import Event
+from lambdaloop.errors import InputError
+from lambdaloop.pid import check_proper
+from lambdaloop.sampling import split_delay
+
+Findings = Iterator[Finding]
+
+
+def check(config: Config, *, salvaged: bool) -> Findings:
+    """In a salvaged configuration the bad fields are missing: a check ends on meeting one."""
+
+    def run(prefix: Key, one: Callable[..., Findings], *arguments: object) -> Findings:
+        with suppress(*[AttributeError] * salvaged):
+            for key, message in one(config, *arguments):
+                yield (*prefix, *key), message
+
+    for one in (_opcua, wiring.names, wiring.cycles, wiring.tags):
+        yield from run((), one)
+    for name, loop in getattr(config, "loops", {}).items():
+        for loop_check in _LOOP_CHECKS:
+            yield from run(("loops", name), loop_check, name, loop)
+    for title, scenario in getattr(config, "scenarios", {}).items():
+        yield from run(("scenarios", title), _expectations, title)
+        for i, event in enumerate(getattr(scenario, "events", ())):
+            yield from run(("scenarios", title, "events", i), _event, title, event)
+
+
+def _opcua(config: Config) -> Findings:
+    if not (opcua := config.opcua):
+        return
+    if bool(opcua.username) != bool(opcua.password_env):
+        yield ("opcua",), "username and password_env go together. Give both."
+    security = opcua.security
+    if isinstance(security, Security) and len(security.given("server_certificate", "trusted")) != 1:
+        yield (
+            ("opcua", "security"),
+            "needs one of server_certificate and trusted, to know the server.",
+        )
+
+
+def _controller(config: Config, name: str, loop: Loop) -> Findings:
+    kinds = loop.given("pid", "imc", "schedule")
+    if len(kinds) > 1:
+        yield (kinds[1],), f"a loop has one controller. Remove {' or '.join(kinds)}."
+    if loop.imc and not loop.model:
+        yield ("imc",), "needs the loop's model. Add model."
+    if loop.imc and len(loop.imc.given("lam", "ms")) != 1:
+        yield ("imc",), "needs one of lambda and ms."
+    if config.period_of(name) > LONGEST_PERIOD:
+        yield ("every",), "makes this loop's period longer than the limit of 1 h."
+
+
+def _tuning(config: Config, name: str, loop: Loop) -> Findings:
+    if len(loop.tuning.given("lam", "ms")) > 1:
+        yield ("tuning", "ms"), "lambda and ms both set the speed. Keep one."
+
+
+def _model(config: Config, key: Key, spec: ModelSpec | None) -> Findings:
+    if not spec:
+        return
+    try:
+        split_delay(spec.model.delay, config.period)
+    except InputError as error:
+        yield key, str(error)
+
+
+def _models(config: Config, name: str, loop: Loop) -> Findings:
+    found = list(_model(config, ("model",), loop.model))
+    yield from found
+    if found:
+        return
+    try:
+        if plant := loop.plant_model:
+            split_delay(plant.delay + loop.plant.latency, config.period)
+    except InputError as error:
+        yield ("plant",), str(error)
+    yield from _model(config, ("plant", "disturbance"), loop.plant.disturbance)
+
+
+def check_pid(key: Key, pid: Pid | None, gain: float | None) -> Findings:
+    if not pid:
+        return
+    if gain and pid.action and (pid.action == "reverse") != (gain > 0):
+        right = "reverse" if gain > 0 else "direct"
+        yield (
+            (*key, "action"),
+            f"is {pid.action}, but a model gain of {gain:g} needs {right}. Correct one of them.",
+        )
+    try:
+        check_proper(pid.build(gain))
+    except InputError as error:
+        text = str(error)
+        if text.startswith("filter_"):
+            yield (*key, "filter", text[7:10]), text[11:]
+        else:
+            yield key, text
+
+
+def _pid(config: Config, name: str, loop: Loop) -> Findings:
+    yield from check_pid(("pid",), loop.pid, loop.model.gain if loop.model else None)
+
+
+def _schedule(config: Config, name: str, loop: Loop) -> Findings:
+    if not loop.schedule:
+        return
+    points = loop.schedule.points
+    if len(points) < 2 or any(a.at >= b.at for a, b in pairwise(points)):
+        yield ("schedule", "points"), "needs two or more points, with `at` rising."
+    for i, point in enumerate(points):
+        key = ("schedule", "points", i)
+        if not point.given("pid", "model"):
+            yield key, "needs pid, or model to tune from."
+        yield from _model(config, (*key, "model"), point.model)
+        model = point.model or loop.model
+        yield from check_pid((*key, "pid"), point.pid, model.gain if model else None)
+
+
+def _feedforward(config: Config, name: str, loop: Loop) -> Findings:
+    if not (feedforward := loop.feedforward):
+        return
+    yield from _model(config, ("feedforward", "model"), feedforward.model)
+    if feedforward.gain is None:
+        if not (feedforward.model and loop.model):
+            yield ("feedforward",), "needs gain, or a model of its own beside the loop's model."
+        elif feedforward.model.integrator != loop.model.integrator:
+            yield ("feedforward", "model"), "must be integrating if, and only if, the loop's is."
+        if extras := feedforward.given("lead", "lag", "delay"):
+            yield ("feedforward", extras[0]), "goes with gain. Give gain too, or leave it out."
+    if feedforward.lead and not feedforward.lag:
+        yield ("feedforward", "lead"), "needs a lag, such as a tenth of the lead."
+    if feedforward.limits and not feedforward.limits[0] <= 0 <= feedforward.limits[1]:
+        yield ("feedforward", "limits"), "must include 0, where the contribution starts."
+    try:
+        split_delay(feedforward.delay, config.period)
+    except InputError as error:
+        yield ("feedforward", "delay"), str(error)
+
+
+def outside(key: Key, value: float | None, ends: tuple[float, float], what: str) -> Findings:
+    if value is not None and not ends[0] <= value <= ends[1]:
+        yield key, f"{value:g} is outside {what} [{ends[0]:g}, {ends[1]:g}]. Change one of them."
+
+
+def _setpoint(config: Config, name: str, loop: Loop) -> Findings:
+    setpoint = loop.setpoint
+    if len(setpoint.given("value", "tag", "outer", "ratio")) > 1:
+        yield ("setpoint",), "takes one of value, tag, from and ratio."
+    what = "setpoint.limits" if setpoint.limits else "pv.range"
+    yield from outside(("setpoint",), setpoint.value, loop.sp_limits, what)
+    for end in setpoint.limits or ():
+        yield from outside(("setpoint", "limits"), end, loop.pv.valid_range, "pv.valid")
+
+
+def _measurement(config: Config, name: str, loop: Loop) -> Findings:
+    yield from outside(
+        ("plant", "start", "pv"), loop.plant.start.pv, loop.pv.valid_range, "pv.valid"
+    )
+    if loop.pv.stale_after is not None and loop.pv.stale_after < config.period:
+        yield ("pv", "stale_after"), "is shorter than the period, so sound values would be stale."
+
+
+def _output(config: Config, name: str, loop: Loop) -> Findings:
+    out = loop.out
+    for end in out.limits or ():
+        yield from outside(("out", "limits"), end, config.out_range(name), "out.range")
+    yield from outside(("out", "safe"), out.safe, config.out_limits(name), "the output's limits")
+    if out.split and out.tag:
+        yield ("out", "tag"), "with split, each output has its own tag. Remove this one."
+    for i, branch in enumerate(out.split):
+        if branch.range[0] == branch.range[1]:
+            yield ("out", "split", i, "curve"), "is flat, so this output would never move."
+
+
+def _handshake(config: Config, name: str, loop: Loop) -> Findings:
+    if not (handshake := loop.dcs_handshake):
+        return
+    if handshake.time_out(config.period) < 5 * config.period * (1 - 1e-9):
+        yield ("handshake", "timeout"), f"must be at least five periods, {5 * config.period:g} s."
+    if loop.out.safe is not None:
+        yield ("out", "safe"), "with a handshake, the DCS takes over on a fault. Remove safe."
+    if loop.out.split:
+        yield (
+            ("out", "split"),
+            "a handshake lends one value. Let the DCS split it, and remove this.",
+        )
+
+
+def _uncertainty(config: Config, name: str, loop: Loop) -> Findings:
+    if not (spread := loop.uncertainty):
+        return
+    if spread.gain and spread.gain[0] * spread.gain[1] <= 0:
+        yield ("uncertainty", "gain"), "includes 0. No controller serves gains of both signs."
+    if spread.second_order and spread.second_order.zeta and spread.second_order.zeta[0] <= 0:
+        yield ("uncertainty", "second_order", "zeta"), "must stay above 0."
+    with suppress(InputError):  # reported with the model
+        if not (plant := loop.plant_model):
+            return
+        if spread.lags is not None and len(spread.lags) != len(plant.lags):
+            yield ("uncertainty", "lags"), f"needs a range for each of the {len(plant.lags)} lags."
+        if spread.second_order and not plant.second_order:
+            yield ("uncertainty", "second_order"), "the plant has no second_order. Remove this."
+
+
+def _expectations(config: Config, title: str) -> Findings:
+    for name in config.scenarios[title].expect:
+        if name not in config.loops:
+            yield ("expect", name), f"unknown loop. {suggestion(name, config.loops)}"
+
+
+def _event(config: Config, title: str, event: Event) -> Findings:
+    if event.at > config.scenarios[title].duration:
+        yield ("at",), "is after the end of the scenario. Lengthen duration."
+    actions = event.given(*Event.model_fields.keys() - {"at", "loop", "ramp", "link"})
+    if not actions and not event.link:
+        yield (), "does nothing. Add setpoint, load, mode, out, pid, pv, link, request or value."
+    if event.ramp and event.setpoint is None:
+        yield ("ramp",), "needs a setpoint to ramp to."
+    if event.loop is None:
+        if actions:
+            yield (), "needs loop: the name of the loop that it concerns."
+    elif event.loop in config.signals:
+        for action in sorted(set(actions) - {"value", "pv"}):
+            yield (action,), f"{event.loop} is a signal: it takes value and pv."
+    elif loop := config.loops.get(event.loop):
+        yield from _loop_event(loop, event)
+    else:
+        known = [*config.loops, *config.signals]
+        yield ("loop",), f'unknown loop "{event.loop}". {suggestion(event.loop, known)}'
+
+
+def _loop_event(loop: Loop, event: Event) -> Findings:
+    yield from outside(("setpoint",), event.setpoint, loop.sp_limits, "the setpoint's limits")
+    if event.value is not None:
+        yield ("value",), "is for a name from signals. For a loop, use setpoint or load."
+    if event.request is not None and not loop.dcs_handshake:
+        yield ("request",), "needs a loop with a handshake."
+    if event.mode == "cascade" and not loop.setpoint.given("tag", "outer", "ratio"):
+        yield ("mode",), "needs a loop whose setpoint has from, ratio or tag."
+    if event.pid and (loop.imc or loop.schedule):
+        yield ("pid",), "needs a loop that runs a plain pid."
+    elif event.pid:
+        yield from check_pid(("pid",), event.pid, loop.process_sign)
+
+
+_LOOP_CHECKS = (
+    _controller,
+    _tuning,
+    _models,
+    _pid,
+    _schedule,
+    _feedforward,
+    _setpoint,
+    _measurement,
+    _output,
+    _handshake,
+    _uncertainty,
+    wiring.references,
+    wiring.output,
+)

@@ -1,0 +1,168 @@
+"""The sections that describe a process: the model, the simulated plant and their uncertainty."""
+
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+from lambdaloop.config.fields import (
+    Curve,
+    Name,
+    NotNegative,
+    Number,
+    Positive,
+    PositiveTime,
+    Range,
+    Section,
+    SignedTime,
+    Spread,
+    Time,
+    TimeSpread,
+    Whole,
+    any_case,
+    bounded,
+    must,
+    one_or_many,
+)
+from lambdaloop.model import Model
+
+Gain = Annotated[Number, must(bool, "is 0: the output would not move the measurement.")]
+Lags = Annotated[tuple[Time, ...], one_or_many, must(lambda lags: len(lags) <= 50, "at most 50.")]
+Leads = Annotated[tuple[SignedTime, ...], one_or_many]
+
+MODEL_KEYS = ("gain", "lags", "delay", "leads", "integrator", "second_order")
+
+
+class SecondOrder(Section):
+    tau: PositiveTime
+    """The factor is tau²·s² + 2·zeta·tau·s + 1. Also written `[tau, zeta]`."""
+    zeta: Positive
+    """Damping ratio."""
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        is_pair = isinstance(given, list | tuple) and len(given) == 2
+        return dict(zip(("tau", "zeta"), given, strict=True)) if is_pair else given
+
+
+class ModelSpec(Section):
+    gain: Gain
+    """Measurement units per output unit; per second as well for an integrator."""
+    lags: Lags = ()
+    """Each is a factor 1/(T·s + 1)."""
+    delay: Time = 0.0
+    """Dead time."""
+    leads: Leads = ()
+    """Each is a factor (T·s + 1). A negative one is inverse response."""
+    integrator: bool = False
+    """A factor 1/s, as in a level."""
+    second_order: SecondOrder | None = None
+    """An oscillating pair of poles."""
+
+    @cached_property
+    def model(self) -> Model:
+        return build_model({key: getattr(self, key) for key in MODEL_KEYS})
+
+
+def build_model(values: dict[str, Any]) -> Model:
+    pair = values.get("second_order")
+    arguments: dict[str, Any] = values | {"second_order": pair and (pair.tau, pair.zeta)}
+    return Model(**arguments)
+
+
+def model_data(model: Model) -> dict[str, Any]:
+    """A model as the file writes it."""
+    data: dict[str, Any] = {"gain": model.gain, "lags": list(model.lags), "delay": model.delay}
+    if model.leads:
+        data["leads"] = list(model.leads)
+    if model.integrator:
+        data["integrator"] = True
+    if model.second_order:
+        data["second_order"] = dict(zip(("tau", "zeta"), model.second_order, strict=True))
+    return data
+
+
+class Start(Section):
+    pv: Number | None = None
+    """The measurement at rest. By default the middle of its range."""
+    out: Number | None = None
+    """The output that keeps it there. By default the middle of its range."""
+
+
+class Stiction(Section):
+    band: NotNegative
+    """How far the demand must be from a stuck valve to move it, in output units."""
+    jump: NotNegative | None = None
+    """How much of that the valve makes up when it slips. By default all."""
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        return given if isinstance(given, dict) else {"band": given}
+
+
+class Dcs(Section):
+    limits: Range | None = None
+    """The DCS's own limits on the target. By default `out.range`."""
+    rate: Positive | None = None
+    """The DCS's own rate limit on the target, per second."""
+    reach: Range | None = None
+    """For `target: setpoint`: what the DCS's loop can achieve before its valve saturates."""
+    shed_to: Annotated[Literal["auto", "manual"], any_case] = "auto"
+    """Who takes the loop when it is shed: a local controller, or nobody."""
+
+
+class Plant(Section):
+    gain: Gain | None = None
+    """This and the next five keys are as in `model`, which gives those that are left out."""
+    lags: Lags | None = None
+    delay: Time | None = None
+    leads: Leads | None = None
+    integrator: bool | None = None
+    second_order: SecondOrder | None = None
+    start: Start = Start.model_construct()
+    """Where the plant rests when a simulation begins."""
+    input: Name | None = None
+    """What drives it: `LOOP.pv` or `LOOP.out`. By default the loop's own output, the inner
+    measurement of a cascade, or the shared output of an override."""
+    disturbance: ModelSpec | None = None
+    """From the feedforward's signal to the measurement. By default `feedforward.model`."""
+    noise: NotNegative = 0.0
+    """Standard deviation of white noise on the measurement."""
+    seed: Annotated[Whole, bounded(0, 2**32)] = 0
+    """Of the noise."""
+    quantisation: NotNegative = 0.0
+    """The smallest step of the measurement."""
+    sensor_lag: Time = 0.0
+    """A lag of the sensor."""
+    stiction: Stiction | None = None
+    """A sticking valve. A number stands for `band`."""
+    deadband: NotNegative = 0.0
+    """Backlash: the output that is lost at each reversal."""
+    limits: Range | None = None
+    """The actuator's travel."""
+    rate: Positive | None = None
+    """The actuator's speed, per second."""
+    latency: Time = 0.0
+    """Delay of the link, added to the plant's."""
+    gain_curve: Curve | None = None
+    """Points [input, factor]: the gain at that operating point is `gain` times the factor."""
+    dcs: Dcs = Dcs.model_construct()
+    """The simulated DCS of a loop with a handshake."""
+
+
+class SecondOrderSpread(Section):
+    tau: TimeSpread | None = None
+    zeta: Spread | None = None
+
+
+class Uncertainty(Section):
+    gain: Spread | None = None
+    """The lowest and highest gain that the plant may have."""
+    lags: tuple[TimeSpread, ...] | None = None
+    """A range for each of the plant's lags, in their order."""
+    delay: TimeSpread | None = None
+    """A range for the dead time."""
+    second_order: SecondOrderSpread | None = None
+    """Ranges for tau and zeta."""
+    samples: Annotated[Whole, bounded(0, 1e6)] = 200
+    """Random plants to try, beside the corners."""
+    seed: Annotated[Whole, bounded(0, 2**32)] = 0
+    """Of the random plants."""

@@ -1,0 +1,143 @@
+"""The whole file, and how its loops are wired to each other."""
+
+import hashlib
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import BeforeValidator, Field, PrivateAttr
+
+from lambdaloop.config.document import Document
+from lambdaloop.config.fields import Name, Section, SignedTime, Whole, bounded, must
+from lambdaloop.config.loop import Loop, Signal
+from lambdaloop.config.opcua import OpcUa
+from lambdaloop.config.problems import ConfigError, Finding, Problem
+from lambdaloop.config.scenario import Scenario
+
+VERSION = 1
+MAX_LOOPS = 100_000
+SHORTEST_PERIOD, LONGEST_PERIOD = 1e-4, 3600.0
+
+Period = Annotated[
+    SignedTime,
+    must(
+        lambda period: SHORTEST_PERIOD <= period <= LONGEST_PERIOD,
+        "is beyond the limits: a period is from 100 µs to 1 h.",
+    ),
+]
+Version = Annotated[
+    Whole,
+    must(
+        lambda version: version == VERSION,
+        f"this lambdaloop reads version {VERSION}. For a later file, upgrade lambdaloop.",
+    ),
+]
+_may_be_empty = BeforeValidator(lambda given: {} if given is None else given)
+
+
+class Reference(NamedTuple):
+    """A value of a loop or of a named signal."""
+
+    name: str
+    value: Literal["pv", "sp", "out"]
+
+
+class Realtime(Section):
+    priority: Annotated[Whole, bounded(1, 99)] | None = None
+    """Run the scan under SCHED_FIFO at this priority."""
+    cpu: Annotated[Whole, bounded(0, 4095)] | None = None
+    """Keep the scan on this core."""
+    lock_memory: bool = False
+    """Keep the process's memory from being paged out."""
+
+
+class Config(Section):
+    version: Version = VERSION
+    """Of this format."""
+    period: Period
+    """Between two scans."""
+    opcua: OpcUa | None = None
+    """The server. Not needed for simulation."""
+    realtime: Realtime = Realtime.model_construct()
+    """How the operating system treats the scan."""
+    signals: Annotated[dict[Name, Signal], _may_be_empty] = Field(default_factory=dict)
+    """Measurements with no loop of their own, by name, for feedforward, ratio and schedules."""
+    loops: Annotated[dict[Name, Loop], must(bool, "needs at least one loop.")]
+    """By name."""
+    scenarios: Annotated[dict[Name, Scenario], _may_be_empty] = Field(default_factory=dict)
+    """By name."""
+
+    _text: str = PrivateAttr("")
+    _name: str = PrivateAttr("configuration")
+
+    def __eq__(self, other: object) -> bool:
+        """Equal settings, whichever file they came from."""
+        keys = Config.model_fields
+        return isinstance(other, Config) and all(
+            getattr(self, k) == getattr(other, k) for k in keys
+        )
+
+    @property
+    def text(self) -> str:
+        return self._text
+
+    @property
+    def file(self) -> str:
+        return self._name
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self._text.encode()).hexdigest()
+
+    def locate(self, findings: Iterable[Finding]) -> list[Problem]:
+        """Give findings their lines. The file is parsed again, so that a run keeps no lines."""
+        findings = list(findings)
+        if not findings:
+            return []
+        document = Document(self._text, self._name)
+        return [document.problem(key, message) for key, message in findings]
+
+    def refuse(self, findings: Iterable[Finding]) -> None:
+        """Raise if there are any."""
+        if problems := self.locate(findings):
+            raise ConfigError(problems)
+
+    @cached_property
+    def inner_of(self) -> dict[str, str]:
+        """For the outer loop of each cascade, its inner loop."""
+        pairs = ((loop.setpoint.outer, name) for name, loop in self.loops.items())
+        return {outer: inner for outer, inner in pairs if outer is not None}
+
+    @cached_property
+    def overridden_by(self) -> dict[str, str]:
+        """For each loop that may override another, that other loop."""
+        mains = ((name, loop.override) for name, loop in self.loops.items() if loop.override)
+        return {other: name for name, override in mains for other in override.by}
+
+    def feeds(self, name: str) -> str | None:
+        """The loop that takes this loop's output. None if it goes to the plant."""
+        return self.inner_of.get(name) or self.overridden_by.get(name)
+
+    def period_of(self, name: str) -> float:
+        return self.period * self.loops[name].every
+
+    def out_range(self, name: str) -> tuple[float, float]:
+        out = self.loops[name].out
+        if not out.given("range"):
+            if name in self.inner_of:
+                return self.loops[self.inner_of[name]].pv.range
+            if name in self.overridden_by:
+                return self.loops[self.overridden_by[name]].out.range
+        return out.range
+
+    def out_limits(self, name: str) -> tuple[float, float]:
+        return self.loops[name].out.limits or self.out_range(name)
+
+    def reference(self, text: str, within: str) -> Reference | None:
+        """What `FEED`, `FIC7.pv` or a bare `pv` means in the loop `within`. None if nothing."""
+        if text in self.signals:
+            return Reference(text, "pv")
+        name, dot, value = text.rpartition(".")
+        if (not dot or name in self.loops) and value in ("pv", "sp", "out"):
+            return Reference(name or within, value)  # type: ignore[arg-type]
+        return None
