@@ -42,7 +42,8 @@ def test_starts_before_the_server_and_says_so_once(spare_server, caplog):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="counts descriptors in /proc")
-def test_fifty_cuts_leave_tasks_sockets_sessions_and_memory_level(server, proxy):
+def test_fifty_cuts_leave_tasks_sockets_sessions_and_memory_level(server, proxy, monkeypatch):
+    monkeypatch.setattr(link.log, "disabled", True)  # pytest would keep every line
     server.add(A=1, B=2)
 
     def levels():

@@ -7,7 +7,6 @@ from itertools import pairwise
 from lambdaloop.config import wiring
 from lambdaloop.config.control import Pid
 from lambdaloop.config.loop import Loop
-from lambdaloop.config.opcua import Security
 from lambdaloop.config.problems import Finding, Key, suggestion
 from lambdaloop.config.process import ModelSpec
 from lambdaloop.config.root import LONGEST_PERIOD, Config
@@ -39,16 +38,8 @@ def check(config: Config, *, salvaged: bool) -> Findings:
 
 
 def _opcua(config: Config) -> Findings:
-    if not (opcua := config.opcua):
-        return
-    if bool(opcua.username) != bool(opcua.password_env):
-        yield ("opcua",), "username and password_env go together. Give both."
-    security = opcua.security
-    if isinstance(security, Security) and len(security.given("server_certificate", "trusted")) != 1:
-        yield (
-            ("opcua", "security"),
-            "needs one of server_certificate and trusted, to know the server.",
-        )
+    if config.opcua:
+        yield from config.opcua.findings()
 
 
 def _controller(config: Config, name: str, loop: Loop) -> Findings:

@@ -1,11 +1,14 @@
 """The `opcua` section."""
 
+from collections.abc import Iterator
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator
 
 from lambdaloop.config.fields import File, PositiveTime, Section, or_none
+from lambdaloop.config.problems import Finding
+from lambdaloop.errors import InputError
 
 
 def check_endpoint(text: str) -> str:
@@ -46,6 +49,30 @@ class OpcUa(Section):
     password_env: str | None = None
     """The environment variable that holds the password."""
     allow_cleartext_password: bool = False
-    """Send the password even where nothing would encrypt it."""
+    """Send the password even with `security: none`."""
     timeout: PositiveTime = 2.0
     """How long to wait for a reply."""
+
+    def findings(self) -> Iterator[Finding]:
+        """The checks between its keys."""
+        if bool(self.username) != bool(self.password_env):
+            yield ("opcua",), "username and password_env go together. Give both."
+        if isinstance(self.security, Security):
+            if len(self.security.given("server_certificate", "trusted")) != 1:
+                message = "needs one of server_certificate and trusted, to know the server."
+                yield ("opcua", "security"), message
+        # Some servers offer to encrypt it even so, but to a certificate that nobody has checked.
+        elif self.password_env and not self.allow_cleartext_password:
+            message = (
+                "with security: none, others on the network can get at the password. "
+                "Set up opcua.security, or write allow_cleartext_password: true."
+            )
+            yield ("opcua", "password_env"), message
+
+
+def unsecured(endpoint: str) -> OpcUa:
+    """For an endpoint from the command line. It is not repeated, as it might hold a password."""
+    try:
+        return OpcUa(endpoint=check_endpoint(endpoint), security="none")
+    except ValueError as error:
+        raise InputError(f"The endpoint {error}") from None

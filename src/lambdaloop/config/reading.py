@@ -13,6 +13,7 @@ from pydantic_core import ErrorDetails
 from lambdaloop.config.checks import check
 from lambdaloop.config.document import Document, read_text
 from lambdaloop.config.fields import Section
+from lambdaloop.config.opcua import OpcUa
 from lambdaloop.config.problems import ConfigError, Finding, Key, suggestion
 from lambdaloop.config.root import MAX_LOOPS, Config
 from lambdaloop.errors import InputError
@@ -48,6 +49,20 @@ def parse(text: str, name: str = "configuration") -> Config:
         raise ConfigError(problems)
     config._text, config._name = text, name
     return config
+
+
+def load_opcua(path: Path) -> OpcUa:
+    """The `opcua` section alone, so that a server can be browsed before any loop is written."""
+    document = Document(read_text(path), str(path))
+    given = document.data.get("opcua") if isinstance(document.data, dict) else None
+    try:
+        opcua = OpcUa.model_validate(given, context={"folder": path.absolute().parent})
+        findings = list(opcua.findings())
+    except ValidationError as error:
+        findings = [_explain(each | {"loc": ("opcua", *each["loc"])}) for each in error.errors()]
+    if problems := document.problems + [document.problem(*finding) for finding in findings]:
+        raise ConfigError(problems)
+    return opcua
 
 
 def _validate(data: Any, context: dict[str, Any]) -> tuple[Config | None, list[Finding]]:

@@ -12,6 +12,7 @@ from cryptography.exceptions import InvalidSignature
 from numpy.typing import NDArray
 
 from lambdaloop.config.opcua import OpcUa, Security
+from lambdaloop.config.problems import dotted
 from lambdaloop.errors import InputError, RunError
 from lambdaloop.links.opcua.certificates import Refused, Trust, describe, first_of_chain, load_pair
 from lambdaloop.links.opcua.codec import BAD, ReadRequest, Values, WriteRequest
@@ -289,14 +290,10 @@ async def visit(settings: OpcUa, *, log_in: bool = True) -> AsyncIterator[Sessio
 
 
 def _password(settings: OpcUa) -> str | None:
-    if not (settings.username and settings.password_env):
+    for key, message in settings.findings():  # again, for settings that came from no file
+        raise InputError(f"{dotted(key)}: {message}")
+    if not settings.password_env:
         return None
-    # Some servers offer to encrypt it even so, but to a certificate that nobody has checked.
-    if settings.security == "none" and not settings.allow_cleartext_password:
-        raise InputError(
-            "opcua.password_env: with `security: none`, others on the network can get at the "
-            "password. Set up opcua.security, or write `allow_cleartext_password: true`."
-        )
     if not (password := os.environ.get(settings.password_env)):
         raise InputError(
             f"opcua.password_env: the environment variable {settings.password_env} is not set. "

@@ -1,0 +1,79 @@
+"""`lambdaloop browse`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lambdaloop.cli.output import AsJson, print_json, print_table
+from lambdaloop.errors import InputError
+
+_WIDEST_VALUE = 40
+
+
+def browse(
+    endpoint: Annotated[
+        str,
+        typer.Argument(
+            metavar="ENDPOINT",
+            help="opc.tcp://HOST:PORT, or a YAML file with security and a login under opcua.",
+        ),
+    ],
+    match: Annotated[
+        str, typer.Option(metavar="TEXT", help="Only tags whose id or path holds this text.")
+    ] = "",
+    under: Annotated[
+        str | None, typer.Option(metavar="NODE", help="Only what is below this node id.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List an OPC UA server's tags, with their type, access and value."""
+    from lambdaloop.config.opcua import unsecured
+    from lambdaloop.config.problems import printable
+    from lambdaloop.config.reading import load_opcua
+    from lambdaloop.links.opcua import list_tags
+
+    if "://" in endpoint:
+        settings = unsecured(endpoint)
+    elif Path(endpoint).exists():
+        settings = load_opcua(Path(endpoint))
+    else:
+        raise InputError(f'"{endpoint}" is neither a file nor an endpoint like opc.tcp://plc:4840.')
+    listed = list_tags(settings, under=under, match=match)
+    rows = [
+        {
+            "tag": str(row.tag),
+            "path": row.path,
+            "type": row.facts.type_name,
+            "access": row.access,
+            "value": row.value,
+            "status": row.facts.status,
+        }
+        for row in listed
+    ]
+    if as_json:
+        print_json({"tags": rows})
+        return
+    if not rows:
+        print(f'No tag matches "{match}".' if match else "No tags are there for this user.")
+    for namespace in dict.fromkeys(row.tag.namespace for row in listed):
+        print_table(
+            ["Tag", "Type", "Access", "Value", "Status", "Path"],
+            [
+                [
+                    printable(row.tag.spelt_in(namespace)),
+                    row.facts.type_name,
+                    row.access,
+                    None if row.value is None else _shortened(printable(str(row.value))),
+                    row.facts.status,
+                    printable(row.path),
+                ]
+                for row in listed
+                if row.tag.namespace == namespace
+            ],
+            title=printable(f"namespace: {namespace}"),
+        )
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _WIDEST_VALUE else text[: _WIDEST_VALUE - 3] + "..."
