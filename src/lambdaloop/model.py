@@ -53,6 +53,8 @@ class Model:
 def _second_order(given: object) -> tuple[float, ...] | None:
     if given is None:
         return None
+    if isinstance(given, dict) and given.keys() == {"tau", "zeta"}:  # as a file and JSON write it
+        given = given["tau"], given["zeta"]
     pair = numbers("second_order", given)
     if len(pair) != 2 or min(pair) <= 0:
         raise InputError(f"second_order must be (tau, zeta), both above 0, not {pair}.")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from lambdaloop import Model
+from lambdaloop.tuning.design import Wishes, rank
 from lambdaloop.tuning.imc import design_imc, feedback
 from lambdaloop.tuning.plant import Plant, evaluate
 from lambdaloop.tuning.responses import step_responses
@@ -75,3 +76,12 @@ def test_the_margins_agree_with_python_control(model, pv_filter, filter):
 def test_an_integrating_model_is_refused_with_the_rules_that_fit():
     with pytest.raises(ValueError, match=r"integrates.*chien-m.*simc-pi"):
         design_imc(Plant(Model(1, [], 2, integrator=True)), lam=3)
+
+
+def test_what_imc_pays_for_its_speed():
+    long_delay, high_order = Plant(Model(1, [1], 10), 0.05), Plant(Model(1, [4] * 4, 2), 0.05)
+    pid = rank(long_delay, Wishes(ms=1.9)).best
+    delays = design_imc(long_delay, ms=1.9).margins.delay, pid.margins.delay
+    assert delays == pytest.approx((2.8, 13), rel=0.04)
+    assert "noise gain of 115" in design_imc(high_order, ms=1.6).warnings[0]
+    assert round(rank(high_order, Wishes()).candidates[0].noise_gain) == 11

@@ -1,6 +1,8 @@
 """Each rule against the IMC derivation that it comes from, and against printed settings."""
 
+import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -170,3 +172,19 @@ def test_the_hold_and_the_latency_reach_a_rule_with_a_delay_term():
     pid = tune(EXAMPLE, "chien-g", lam=4, period=0.4, latency=0.8).pid
     assert pid.kp == pytest.approx(10 / (4 + 3 + 0.2 + 0.8))
     assert tune(Model(1, [10]), "chien-a", lam=4, period=0.4).pid.kp == 2.5
+
+
+CASES = json.loads(Path(__file__).with_name("tuning-cases.json").read_text())
+
+
+def test_there_are_two_worked_cases_for_each_rule():
+    assert sorted(case["rule"] for case in CASES) == sorted([*RULES] * 2)
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["rule"])
+def test_worked_cases_from_the_symbolic_derivation(case):
+    pid = tune(Model(**case["model"]), case["rule"], lam=case["lambda"]).pid
+    found = {"kp": pid.kp, "ki": pid.ki, "kd": pid.kd}
+    found |= {side: [*getattr(pid, side), 0, 0][:3] for side in ("filter_num", "filter_den")}
+    for name, value in case["expect"].items():
+        assert found[name] == pytest.approx(value, rel=1e-9, abs=0), name

@@ -14,7 +14,7 @@ def check(path: ConfigPath, as_json: AsJson = False) -> None:
     config = load(path)
     config.refuse(controllers(config))
     problems = [str(problem) for problem in config.locate(tuned.errors(config))]
-    warnings = [str(warning) for warning in config.locate(tuned.warnings(config))]
+    warnings = [str(warning) for warning in config.locate(tuned.warnings(config, thorough=True))]
     result: dict[str, Any] = {"problems": problems, "warnings": warnings}
     for line in [*(f"warning: {warning}" for warning in warnings), *problems]:
         print(line, file=sys.stderr)

@@ -14,6 +14,7 @@ from lambdaloop.config.scenario import Event
 from lambdaloop.errors import InputError
 from lambdaloop.pid import check_proper
 from lambdaloop.sampling import split_delay
+from lambdaloop.tuning import rules
 
 Findings = Iterator[Finding]
 
@@ -57,6 +58,11 @@ def _controller(config: Config, name: str, loop: Loop) -> Findings:
 def _tuning(config: Config, name: str, loop: Loop) -> Findings:
     if len(loop.tuning.given("lam", "ms")) > 1:
         yield ("tuning", "ms"), "lambda and ms both set the speed. Keep one."
+    if loop.tuning.rule != "auto":
+        try:
+            rules.find(loop.tuning.rule)
+        except InputError as error:
+            yield ("tuning", "rule"), str(error)
 
 
 def _model(config: Config, key: Key, spec: ModelSpec | None) -> Findings:

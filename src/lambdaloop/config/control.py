@@ -21,7 +21,7 @@ from lambdaloop.config.fields import (
 )
 from lambdaloop.config.process import ModelSpec
 from lambdaloop.errors import InputError
-from lambdaloop.pid import PID
+from lambdaloop.pid import DERIVATIVE_GAIN, PID
 
 Form = Annotated[Literal["isa", "series", "interacting", "parallel"], any_case]
 Ms = Annotated[Number, bounded(1, above=True)]
@@ -42,6 +42,22 @@ class Tuning(Section):
     """The closed loop's time constant. Give this or `ms`."""
     ms: Ms | None = None
     """The wanted peak of the sensitivity. 1.6 if neither this nor `lambda` is given."""
+    objective: Annotated[Literal["load", "setpoint"], any_case] = "load"
+    """`auto` takes the rule with the least IAE for this kind of step."""
+    structure: Annotated[Literal["pi", "pid", "pid-filter"], any_case] = "pid-filter"
+    """The most that the controller may be."""
+    form: Form | None = None
+    """In which the gains are saved. By default that of `pid`, or `isa`."""
+    max_noise_gain: Positive | None = None
+    """`auto` passes over noisier rules. By default 10 times the ultimate gain."""
+    half_rule: bool = False
+    """Let a named rule reduce a model that it does not fit."""
+    derivative_gain: Positive = DERIVATIVE_GAIN
+    """A derivative that needs a filter gets one of td over this."""
+    b: NotNegative | None = None
+    """Setpoint weight of the proportional term. By default 1, or what `auto` chooses."""
+    c: NotNegative = 0.0
+    """Setpoint weight of the derivative term."""
     latency: Time = 0.0
     """Delay of the link, as `check --online` measures it."""
 
@@ -79,9 +95,13 @@ class Pid(Section):
     filter: Filter = Filter.model_construct()
     """A lead-lag filter on the whole controller."""
 
+    @property
+    def stated_form(self) -> str:
+        return self.form or ("parallel" if self.given(*_PARALLEL_KEYS) else "isa")
+
     def build(self, process_gain: float | None) -> PID:
         """The signed controller. `process_gain` settles the action where the file does not."""
-        form = self.form or ("parallel" if self.given(*_PARALLEL_KEYS) else "isa")
+        form = self.stated_form
         own, foreign = (_PARALLEL_KEYS, _TIME_KEYS)[:: 1 if form == "parallel" else -1]
         if strays := self.given(*foreign):
             raise InputError(f"the {form} form takes {', '.join(own)}, not {', '.join(strays)}.")

@@ -50,7 +50,7 @@ class Document:
         self._nodes = 0
         self._deepest = 0
         try:
-            self.data = self._read(yaml.parse(_plain_indents(text), Loader=_LOADER))
+            self.data = self._read(events_of(text))
         except yaml.MarkedYAMLError as error:
             raise self._syntax_error(error) from None
         except yaml.reader.ReaderError as error:
@@ -169,6 +169,10 @@ class Document:
 
     def _fatal(self, line: int, key: Key, message: str) -> ConfigError:
         return ConfigError([*self.problems, Problem(self.name, line, key, message)])
+
+
+def events_of(text: str) -> Iterator[Any]:
+    return iter(yaml.parse(_plain_indents(text), Loader=_LOADER))
 
 
 def read_text(path: Path) -> str:

@@ -41,7 +41,7 @@ def load(path: str | os.PathLike[str]) -> Config:
 
 def parse(text: str, name: str = "configuration") -> Config:
     """Paths in `text` are taken from the folder of the file `name`."""
-    with _no_collection():
+    with no_collection():
         document = Document(text, name)
         config, findings = _validate(document.data, {"folder": Path(name).absolute().parent})
     problems = document.problems + [document.problem(*finding) for finding in findings]
@@ -75,7 +75,7 @@ def _validate(data: Any, context: dict[str, Any]) -> tuple[Config | None, list[F
     try:
         config = Config.model_validate(data, context=context)
     except ValidationError as error:
-        findings = [_explain(details) for details in error.errors(include_url=False)]
+        findings = [explain(details) for details in error.errors(include_url=False)]
         if any(key == ("version",) for key, _ in findings):
             return None, [finding for finding in findings if finding[0] == ("version",)]
         with suppress(ValidationError):
@@ -86,7 +86,7 @@ def _validate(data: Any, context: dict[str, Any]) -> tuple[Config | None, list[F
     return config, list(check(config, salvaged=False))
 
 
-def _explain(error: ErrorDetails) -> Finding:
+def explain(error: ErrorDetails) -> Finding:
     key: Key = tuple(part for part in error["loc"] if part != "[key]")
     kind, given = error["type"], error["input"]
     if kind == "extra_forbidden":
@@ -130,7 +130,7 @@ def _sections_in(annotation: Any) -> Iterator[type[Section]]:
 
 
 @contextmanager
-def _no_collection() -> Iterator[None]:
+def no_collection() -> Iterator[None]:
     """The collector would walk the growing tree again and again: half the time for a large file."""
     enabled = gc.isenabled()
     gc.disable()

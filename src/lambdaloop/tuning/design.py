@@ -141,7 +141,7 @@ def rank(plant: Plant, wishes: Wishes) -> Ranking:
     """Every rule that can meet the wishes, best first. A named rule is a ranking of one."""
     if wishes.rule != "auto":
         return Ranking([_scored(plant, _named(plant, wishes), wishes)])
-    cap = wishes.max_noise_gain or NOISE_CAP * _ultimate_gain(plant)
+    cap = wishes.max_noise_gain or noise_cap(plant)
     warnings = period_warnings(plant, wishes.lam)
     found = [
         each._replace(
@@ -159,8 +159,11 @@ def rank(plant: Plant, wishes: Wishes) -> Ranking:
     return Ranking(found, cap)
 
 
-def rank_together(rankings: Sequence[Ranking], wishes: Wishes) -> list[Ranking]:
+def rank_together(plants: Sequence[Plant], wishes: Wishes) -> list[Ranking]:
     """For a gain schedule: at each point, put first the one rule that is best over all of them."""
+    rankings = [rank(plant, wishes) for plant in plants]
+    if len(rankings) == 1:
+        return rankings
     by_kind = [{_kind(each.design): each for each in one.candidates} for one in rankings]
     shared = [kind for kind in by_kind[0] if all(kind in others for others in by_kind)]
     if not shared:
@@ -212,14 +215,14 @@ def _least_bad_first(found: list[Candidate], wishes: Wishes, cap: float) -> list
     return [best._replace(design=replace(best.design, warnings=warnings), passed_over=""), *rest]
 
 
-def _ultimate_gain(plant: Plant) -> float:
-    """The proportional gain at which the loop would cycle, and no less than 1/gain."""
+def noise_cap(plant: Plant) -> float:
+    """A multiple of the proportional gain at which the loop would cycle, or of 1/gain if more."""
     model = plant.model
     gentle = 1e-6 / model.gain
     if model.integrator:
         gentle /= total_time(plant.filtered) + plant.extra_delay or 1
     ultimate = abs(gentle) * Feedback.of(plant, PID(gentle)).margins.gain or math.inf
-    return ultimate if model.integrator else max(ultimate, 1 / abs(model.gain))
+    return NOISE_CAP * (ultimate if model.integrator else max(ultimate, 1 / abs(model.gain)))
 
 
 def views(plant: Plant, wishes: Wishes) -> list[tuple[Rule, Model]]:
@@ -293,7 +296,8 @@ def _named(plant: Plant, wishes: Wishes) -> Design:
     except InputError as error:
         reason = f"cannot meet {wishes.aim}: {str(error).rstrip('.')}."
         raise refusal(f"{reason} Its advised lambda is {rule.advice.text}.") from None
-    warnings = range_warnings(rule, view, result.lam) + period_warnings(plant, wishes.lam)
+    warnings = range_warnings(rule, view, plant, result.lam, given=bool(wishes.lam))
+    warnings += period_warnings(plant, wishes.lam)
     return replace(result, warnings=tuple(warnings))
 
 

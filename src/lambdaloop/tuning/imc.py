@@ -10,6 +10,7 @@ from lambdaloop.model import Model
 from lambdaloop.pid import Polynomial, multiply
 from lambdaloop.tuning import rules, search
 from lambdaloop.tuning.advice import period_warnings
+from lambdaloop.tuning.design import noise_cap
 from lambdaloop.tuning.margins import Feedback, Margins
 from lambdaloop.tuning.plant import Plant
 from lambdaloop.tuning.shapes import factored
@@ -57,13 +58,19 @@ def design_imc(
         except InputError as error:
             raise InputError(f"imc cannot meet ms {ms:g}: {error}.") from None
     q = controller(plant, lam, filter)
-    found = feedback(plant, q).margins
+    loop = feedback(plant, q)
+    found = loop.margins
     if not found.stable:
         raise InputError(f"lambda {lam:g} is unstable at this period. Use a longer lambda.")
     if found.gain_down < math.inf or found.ms > 2.5 or found.delay < plant.delayed.delay / 20:
         warnings.append(
             f"lambda {lam:.4g} leaves little room for an error in the model: Ms is "
             f"{found.ms:.3g}, and the delay may grow by {found.delay:.3g} s."
+        )
+    if loop.noise_gain > noise_cap(plant):
+        warnings.append(
+            f"lambda {lam:.4g} gives a noise gain of {loop.noise_gain:.3g}, which will work the "
+            "valve hard. Use a longer lambda or a lower ms."
         )
     return ImcDesign(q, internal, lam, found, tuple(warnings))
 

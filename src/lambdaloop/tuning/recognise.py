@@ -7,8 +7,8 @@ from lambdaloop.errors import InputError
 from lambdaloop.model import Model
 from lambdaloop.pid import PID
 from lambdaloop.tuning import search
-from lambdaloop.tuning.advice import range_warnings
-from lambdaloop.tuning.design import Wishes, views
+from lambdaloop.tuning.advice import period_warnings, range_warnings
+from lambdaloop.tuning.design import FRAGILE_MS, Wishes, views
 from lambdaloop.tuning.margins import Feedback
 from lambdaloop.tuning.plant import Plant
 from lambdaloop.tuning.rules import Rule
@@ -17,13 +17,29 @@ from lambdaloop.tuning.shapes import terms
 TOLERANCE = 2e-3  # gains typed with four digits are the same gains
 
 
-def recognise(plant: Plant, wishes: Wishes, pid: PID) -> list[str] | None:
+def review(plant: Plant, pid: PID, wishes: Wishes | None, best: PID | None) -> tuple[str, ...]:
+    """Warnings about gains in a file. `best` is what `wishes` give now, if that is known."""
+    loop = Feedback.of(plant, pid)
+    if not loop.stable:
+        return ()  # that is an error
+    found = _recognise(loop, wishes, pid) if wishes else []
+    if found is None or (best and not same_gains(best, pid)):
+        found = [
+            f"no longer follows from model and tuning; its Ms is {loop.ms:.3g}. Run `lambdaloop "
+            "tune --save` on the file, or remove tuning to keep gains that were set by hand."
+        ]
+    elif not wishes and loop.ms > FRAGILE_MS * (1 + TOLERANCE):
+        found = [f"its Ms is {loop.ms:.3g}, which leaves little room for an error in the model."]
+    return (*found, *period_warnings(plant, wishes.lam if wishes else None, tuned=bool(wishes)))
+
+
+def _recognise(loop: Feedback, wishes: Wishes, pid: PID) -> list[str] | None:
     """The tuning's warnings if a wanted rule gives `pid` at the wanted λ or Ms, and else None.
 
     For `auto` this does not prove that the rule is still the best.
     """
+    plant = loop.plant
     for rule, view, lam in _origins(plant, wishes, pid):
-        loop = Feedback.of(plant, pid)
         if not wishes.lam:
             share = loop.ms / (wishes.ms or search.DEFAULT_MS)
             at_the_end = lam < search.FASTEST * search.bounding_time(plant, view) * 1.05
@@ -32,7 +48,7 @@ def recognise(plant: Plant, wishes: Wishes, pid: PID) -> list[str] | None:
             if share < 1 - TOLERANCE and not at_the_end and _has_faster(rule, view, lam):
                 continue
         if wishes.rule != "auto":
-            return range_warnings(rule, view, lam)
+            return range_warnings(rule, view, plant, lam, given=bool(wishes.lam))
         if loop.noise_gain <= (wishes.max_noise_gain or math.inf) * (1 + TOLERANCE):
             return []
     return None

@@ -1,0 +1,63 @@
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lambdaloop.errors import InputError
+
+STARTER = """\
+version: 1
+period: 100 ms                  # between two scans; any time may carry a unit
+
+loops:
+  TIC101:
+    # The process, from the output to the measurement. `lambdaloop fit` finds it in a step test.
+    model: {gain: 1.0, lags: [10 s], delay: 3 s}
+
+    # `lambdaloop tune --save` turns the model into a pid block. Ms is the loop's sensitivity:
+    # 1.4 is cautious, 1.6 usual and 2 aggressive. For a DCS's plain block, add structure: pid.
+    tuning: {rule: auto, ms: 1.6}
+
+    setpoint: 55
+    pv: {range: [0, 100], unit: degC, tag: Loop0.PV}
+    out: {range: [0, 100], rate: 20, tag: Loop0.OUT}    # rate is per second
+
+    # Nothing is written to a plant until this is stated: none, or how the DCS lends the loop.
+    # handshake: none
+
+    # What simulation runs against. Make it a little worse than the model.
+    plant: {gain: 1.1, delay: 3.3 s, start: {pv: 50, out: 50}}
+
+# `lambdaloop verify` runs these in simulated time.
+scenarios:
+  step-then-load:
+    duration: 2 min
+    events:
+      - {at: 0, loop: TIC101, setpoint: 55}
+      - {at: 1 min, loop: TIC101, load: -5}             # added to the plant's input
+    expect:
+      TIC101: {iae: {max: 80}, overshoot: {max: 0.2}}
+
+# The server, for `lambdaloop run`. It only reads unless given --write.
+opcua:
+  endpoint: opc.tcp://127.0.0.1:4840
+  namespace: urn:example:dcs    # a bare tag is a string id in this namespace
+  security: none                # on a real plant, use certificates: `lambdaloop cert`
+"""
+
+
+def init(
+    file: Annotated[Path, typer.Argument(help="The file to create.")] = Path("lambdaloop.yaml"),
+) -> None:
+    """Write a commented starter file."""
+    try:
+        with file.open("x", encoding="utf-8") as stream:
+            stream.write(STARTER)
+    except FileExistsError:
+        raise InputError(f"{file} exists, and was left as it is. Give another name.") from None
+    except OSError as error:
+        raise InputError(f"{file}: cannot write it: {error.strerror}.") from None
+    print(f"Wrote {file}. Put your model in it, then run:")
+    for command in ("tune {} --save", "verify {}", "run {} --simulate"):
+        print(f"  lambdaloop {command.format(shlex.quote(str(file)))}")

@@ -1,0 +1,119 @@
+import pytest
+
+from lambdaloop import Model, tune
+from lambdaloop.config import parse, retune, tuned
+from lambdaloop.config.edit import flow
+from lambdaloop.config.process import model_data
+from lambdaloop.tuning.rules import RULES
+from tests.tuning.test_rules import LAM, model_for
+
+MODEL = "model: {gain: 1, lags: [10], delay: 3}"
+SIMC = "pid: {kc: 1.653, ti: 10}"  # for lambda 3 at a period of 0.1
+
+
+def config(period=0.1, **loops):
+    body = "".join(f"  {name}: {{{loop}}}\n" for name, loop in loops.items())
+    return parse(f"period: {period}\nloops:\n{body}")
+
+
+def texts(findings):
+    return [f"{'.'.join(map(str, key))}: {message}" for key, message in findings]
+
+
+def test_gains_that_are_unstable_on_the_model_are_an_error():
+    [error] = texts(tuned.errors(config(A=f"{MODEL}, pid: {{kc: 6, ti: 10}}")))
+    assert error.startswith("loops.A.pid: the loop is unstable")
+
+
+@pytest.mark.parametrize("more", ["every: 40", "pv: {filter: 5}", "tuning: {latency: 2}"])
+def test_the_period_the_filter_and_the_latency_count_towards_stability(more):
+    loop = f"{MODEL}, pid: {{kc: 4.5, ti: 10}}"
+    assert not list(tuned.errors(config(A=loop)))
+    assert list(tuned.errors(config(A=f"{loop}, {more}")))
+
+
+def test_a_loop_that_cannot_be_tuned_is_an_error_only_without_gains():
+    loop = f"{MODEL}, tuning: {{rule: chien-m}}"
+    assert "is for the model integrator" in texts(tuned.errors(config(A=loop)))[0]
+    assert not list(tuned.errors(config(A=f"{loop}, {SIMC}")))
+    assert list(tuned.warnings(config(A=f"{loop}, {SIMC}")))
+
+
+@pytest.mark.parametrize("thorough", [False, True])
+@pytest.mark.parametrize(
+    ("tuning", "follows"),
+    [
+        ("rule: simc-pi, lambda: 3", True),
+        ("rule: simc-pi, ms: 1.597", True),
+        ("structure: pi, ms: 1.597", True),
+        ("rule: simc-pi, lambda: 3.1", False),
+        ("rule: simc-pi, ms: 1.7", False),
+        ("rule: lee-fopdt, lambda: 3", False),
+        ("ms: 1.5", False),
+        ("latency: 0.1", True),
+    ],
+)
+def test_gains_that_no_longer_follow_are_a_warning(tuning, follows, thorough):
+    file = config(A=f"{MODEL}, {SIMC}, tuning: {{{tuning}}}")
+    found = texts(tuned.warnings(file, thorough=thorough))
+    assert ["no longer follows" in text for text in found] == ([] if follows else [True])
+
+
+def test_only_a_thorough_check_notices_a_better_rule():
+    file = config(A=f"{MODEL}, {SIMC}, tuning: {{ms: 1.597}}")
+    assert not list(tuned.warnings(file))
+    assert list(tuned.warnings(file, thorough=True))
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_the_saved_gains_of_every_rule_are_recognised(rule):
+    model = model_for(rule)
+    ms = tune(model, rule, lam=LAM, period=0.1).margins.ms
+    pid = tune(model, rule, ms=ms, period=0.1).pid
+    loop = {"model": model_data(model), "tuning": {"rule": rule, "ms": ms}}
+    loop["pid"] = retune.rounded(retune.pid_data(pid, "isa"))
+    assert "no longer" not in str(texts(tuned.warnings(config(A=flow(loop)[1:-1]))))
+
+
+@pytest.mark.parametrize(
+    ("period", "loop", "warning"),
+    [
+        (0.1, "pid: {kc: 1.98, ti: 10}, tuning: {rule: chien-g, lambda: 2}", "advised range"),
+        (0.1, "tuning: {rule: chien-g, lambda: 2}", "advised range"),
+        (0.1, "pid: {kc: 3, ti: 10}", "little room"),
+        (3, "pid: {kc: 1, ti: 10}", "0.6 s or less would do"),
+    ],
+)
+def test_other_warnings(period, loop, warning):
+    [found] = texts(tuned.warnings(config(period, A=f"{MODEL}, {loop}")))
+    assert warning in found
+
+
+def test_a_loop_without_gains_runs_what_tune_gives():
+    file = config(A=f"{MODEL}, every: 2, pv: {{filter: 1}}, tuning: {{latency: 0.3}}")
+    design = tune(Model(1, [10], 3), period=0.2, latency=0.3, pv_filter=1)
+    assert tuned.running_pid(file, "A") == design.pid
+
+
+def test_an_outer_loop_is_judged_with_its_inner_loop_closed():
+    outer = "model: {gain: 1, lags: [20], delay: 1}, pid: {kc: 10, ti: 8}"
+    inner = "setpoint: {from: OUTER}, pid: {kc: 1.6, ti: 10, action: reverse}"
+    [error] = texts(tuned.errors(config(OUTER=outer, INNER=f"{inner}, {MODEL}")))
+    assert error.startswith("loops.OUTER.pid: the loop is unstable")
+    no_model = config(OUTER=outer, INNER=inner)
+    assert not list(tuned.errors(no_model))
+    assert "INNER has no model" in texts(tuned.warnings(no_model))[0]
+
+
+def test_the_outermost_loops_of_a_very_deep_cascade_say_what_their_margins_omit():
+    loop = "model: {gain: 1, lags: [1]}, pid: {kc: 0.1}"
+    loops = {f"L{i}": f"{loop}, setpoint: {{from: L{i + 1}}}" for i in range(6)}
+    file = config(**loops, L6=loop)
+    assert not list(tuned.errors(file))
+    assert [key[1] for key, _ in tuned.warnings(file)] == ["L5", "L6"]
+
+
+def test_an_integrating_model_cannot_run_under_imc():
+    file = config(A="model: {gain: 1, integrator: true, delay: 1}, imc: {lambda: 2}")
+    [error] = texts(tuned.errors(file))
+    assert error.startswith("loops.A.imc") and "chien-m" in error
