@@ -68,6 +68,11 @@ def test_pasted_no_break_spaces_change_nothing():
     assert parse(TEXT.replace("  ", "\xa0\xa0").replace("\xa0#", " #")) == parse(TEXT)
 
 
+def test_text_for_display_may_be_left_empty():
+    loop = parse(loops("A: {description: , pv: {unit: }, out: {unit: }}")).loops["A"]
+    assert (loop.description, loop.pv.unit, loop.out.unit) == ("", "", "")
+
+
 def test_anchors_and_merge_keys_work():
     config = parse(
         f"x-base: &base {{{MODEL}, setpoint: 5}}\n"
@@ -103,6 +108,9 @@ def test_reports_all_problems_at_once_each_with_file_line_and_key():
         ("setpoint: 55\n", "setpiont: 55\n", 'unknown key "setpiont". Did you mean "setpoint"?'),
         ("{at: 0,", "{att: 1, at: 0,", 'Did you mean "at"?'),
         ("{max: 60}", "{maxx: 60}", 'Did you mean "max"?'),
+        ("# Every later", "```yaml\n#", "f.yaml:1: ``` was copied"),
+        ("rule: auto", "rule: ", "tuning.rule: is empty"),
+        ("handshake: none", "start_mode:", "start_mode: is empty"),
         ("ti: 1.5", "ti: 0", "leave ti out"),
         ("kc: 0.2982", "kc: -1", "never negative"),
         ("kc: 0.2982", "kc: 0,3", "decimal point"),

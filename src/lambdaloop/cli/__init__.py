@@ -3,7 +3,9 @@
 A command imports what is heavy inside its function, so that `--help` stays quick.
 """
 
+import sys
 from importlib import import_module
+from io import TextIOWrapper
 from typing import Annotated
 
 import typer
@@ -62,4 +64,6 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a pipe on Windows has no λ
     build_app()(prog_name="lambdaloop")

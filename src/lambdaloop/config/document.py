@@ -52,7 +52,7 @@ class Document:
         try:
             self.data = self._read(events_of(text))
         except yaml.MarkedYAMLError as error:
-            raise self._syntax_error(error) from None
+            raise self._syntax_error(error, text) from None
         except yaml.reader.ReaderError as error:
             line = text.count("\n", 0, error.position) + 1
             raise self._fatal(line, (), "holds a control character. Is it a YAML file?") from None
@@ -158,7 +158,10 @@ class Document:
                     mapping[name], mapping.lines[name] = value, source.lines[name]
         return mapping
 
-    def _syntax_error(self, error: yaml.MarkedYAMLError) -> ConfigError:
+    def _syntax_error(self, error: yaml.MarkedYAMLError, text: str) -> ConfigError:
+        if fence := re.search(r"(?m)^ *```", text):
+            line = text.count("\n", 0, fence.start()) + 1
+            return self._fatal(line, (), "``` was copied with the text. Remove each such line.")
         what = error.problem or "cannot be read"
         cure = next((cure for sign, cure in _SYNTAX_CURES.items() if sign in what), None)
         if cure is None:

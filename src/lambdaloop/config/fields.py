@@ -200,6 +200,7 @@ Curve = Annotated[
         "needs two or more points [x, y], with x rising.",
     ),
 ]
+Text = Annotated[str, BeforeValidator(lambda given: "" if given is None else given)]
 Name = Annotated[
     str, must(lambda text: text.strip() and text.isprintable(), "a name must be printable text.")
 ]

@@ -16,6 +16,7 @@ from lambdaloop.config.fields import (
     Range,
     Section,
     Tag,
+    Text,
     Time,
     Whole,
     any_case,
@@ -47,7 +48,7 @@ HandshakeTag = Literal[
 class Measurement(Section):
     range: Range = (0.0, 100.0)
     """The signal's span."""
-    unit: str = ""
+    unit: Text = ""
     """For display."""
     tag: Tag | None = None
     """Where it is read."""
@@ -118,7 +119,7 @@ class Branch(Section):
 class Output(Section):
     range: Range = (0.0, 100.0)
     """The signal's span. For the outer loop of a cascade, by default the inner `pv.range`."""
-    unit: str = ""
+    unit: Text = ""
     """For display."""
     tag: Tag | None = None
     """Where it is written, with `handshake: none`."""
@@ -152,7 +153,7 @@ class Handshake(Section):
 
 
 class Loop(Section):
-    description: str = ""
+    description: Text = ""
     """For display."""
     model: ModelSpec | None = None
     """The process, from this loop's output to its measurement."""

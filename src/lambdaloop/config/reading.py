@@ -98,6 +98,8 @@ def explain(error: ErrorDetails) -> Finding:
         return key, f'unknown key "{name}". {suggestion(name, _keys_at(key[:-1]))}'
     if kind == "missing":
         return key, _MISSING.get(str(key[-1]), "is missing. Add it.")
+    if given is None and kind != "value_error":
+        return key, "is empty. Give it a value, or remove the key."
     if kind == "value_error":
         return key, str(error["ctx"]["error"])
     if kind == "literal_error":
