@@ -28,6 +28,10 @@ lint: $(TOOLS)  ## Check style, types and the direction of imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(TOOLS)  ## Rewrite the generated parts of docs/
+	$(BIN)/python -m tools.config_reference
+	$(BIN)/python -m tests.tuning.test_pages
+
 bench: $(TOOLS) $(PEER)  ## Measure beside the peers. For one topic: make bench BENCHMARKS=law
 	@missed=; for name in $(BENCHMARKS); do \
 	    echo "== $$name"; $(BIN)/python -m benchmarks.$$name || missed="$$missed $$name"; \
