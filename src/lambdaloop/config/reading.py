@@ -59,7 +59,7 @@ def load_opcua(path: Path) -> OpcUa:
         opcua = OpcUa.model_validate(given, context={"folder": path.absolute().parent})
         findings = list(opcua.findings())
     except ValidationError as error:
-        findings = [_explain(each | {"loc": ("opcua", *each["loc"])}) for each in error.errors()]
+        findings = [explain(each | {"loc": ("opcua", *each["loc"])}) for each in error.errors()]
     if problems := document.problems + [document.problem(*finding) for finding in findings]:
         raise ConfigError(problems)
     return opcua
