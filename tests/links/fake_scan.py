@@ -12,17 +12,17 @@ from lambdaloop.links.protocol import Point
 from tests.support import wait_for
 
 
-def points(tags):
-    return [tag if isinstance(tag, Point) else Point(tag, f"at.{i}") for i, tag in enumerate(tags)]
+def points(tags, at):
+    return [t if isinstance(t, Point) else Point(t, f"{at}.{i}") for i, t in enumerate(tags)]
 
 
 class FakeScan:
-    """Each period it offers `outputs`, until `stop`."""
+    """Each period it offers `outputs`, or what `law` makes of the inputs, until `stop`."""
 
     def __init__(self, reads, writes, period):
-        self.reads, self.writes, self.period = points(reads), points(writes), period
+        self.reads, self.writes, self.period = points(reads, "in"), points(writes, "out"), period
         self.outputs = [np.nan] * len(writes)
-        self.values = self.quality = self.refused = None
+        self.values = self.quality = self.refused = self.law = None
         self.inputs_put = self.results_put = 0
         self.scanned, self._bell = socket.socketpair()
         self.scanned.setblocking(False)
@@ -39,6 +39,8 @@ class FakeScan:
             self.scan()
 
     def scan(self, ring=True):
+        if self.law and self.values:
+            self.outputs = self.law(self.values)
         self._offered = [np.array(self.outputs, float)]
         if ring:
             try:

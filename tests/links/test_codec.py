@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from lambdaloop.links.opcua import codec
 from lambdaloop.links.opcua.codec import BAD, ReadRequest, WriteRequest
+from lambdaloop.links.opcua.internals import Malformed, after_header, encode_node, request_header
 
 T = ua.VariantType
 INTEGERS = {
@@ -169,3 +170,34 @@ def test_a_broken_answer_to_a_write_acknowledges_nothing():
     for broken in [reply[:length] for length in range(len(reply))] + [reply + b"\0"]:
         assert (WriteRequest.decode(broken, 2) >= BAD).all()
     assert (WriteRequest.decode(reply, 1) >= BAD).all()
+
+
+@given(nodes, st.integers(1, 2**31))
+def test_a_request_header_is_what_asyncua_would_send(token, handle):
+    kind, before = ua.ObjectIds.ReadRequest_Encoding_DefaultBinary, datetime.now(UTC)
+    ours = request_header(kind, encode_node(token), handle, 2.5)
+    ours += ua_binary.struct_to_binary(ua.ReadParameters())
+    stamp = ua_binary.struct_from_binary(ua.ReadRequest, Buffer(ours)).RequestHeader.Timestamp
+    assert abs((stamp - before).total_seconds()) < 3600
+    header = ua.RequestHeader(token, stamp, handle, TimeoutHint=2500)
+    theirs = ua_binary.struct_to_binary(ua.ReadRequest(RequestHeader=header))
+    at = 4 + len(encode_node(token))  # of the stamp, which Python has rounded
+    assert (ours[:at], ours[at + 8 :]) == (theirs[:at], theirs[at + 8 :])
+
+
+@pytest.mark.parametrize("strings", [None, [], ["why"]])
+@pytest.mark.parametrize("diagnostics", [ua.DiagnosticInfo(), ua.DiagnosticInfo(SymbolicId=0)])
+def test_a_reply_header_is_passed_only_if_it_is_whole_and_good(strings, diagnostics):
+    def reply(result):
+        header = ua.ResponseHeader(
+            ServiceResult=ua.StatusCode(result), ServiceDiagnostics=diagnostics, StringTable=strings
+        )
+        return encode_node(ua.ReadResponse().TypeId) + ua_binary.struct_to_binary(header)
+
+    read = ua.ObjectIds.ReadResponse_Encoding_DefaultBinary
+    assert after_header(reply(0) + b"rest", read) == b"rest"
+    with pytest.raises(ua.UaStatusCodeError):
+        after_header(reply(ua.StatusCodes.BadSessionClosed), read)
+    for broken, expected in [(reply(0)[:-1], read), (reply(0), read + 1)]:
+        with pytest.raises(Malformed):
+            after_header(broken, expected)

@@ -1,11 +1,13 @@
 """`browse`, `cert` and `check --online`, against node-opcua."""
 
 import hashlib
+import math
 import sys
 
 import pytest
 import yaml
 
+from tests.links.keys import PASSWORD
 from tests.peers.node_opcua import NAMESPACE
 from tests.support import cli, cli_json, free_port
 
@@ -50,6 +52,14 @@ def test_browse_explains_a_bad_endpoint(endpoint, status, words):
     assert (result.exit_code, words in result.stderr) == (status, True)
 
 
+def test_browse_reads_only_the_opcua_section_of_a_file(tmp_path):
+    file = tmp_path / "plant.yaml"
+    file.write_text("loops: unfinished\nopcua:\n  endpont: x\n  security: none\n")
+    problems = cli_json("browse", file, status=2)["problems"]
+    assert len(problems) == 2 and problems[1].startswith(f"{file}:3: opcua.endpont: unknown key")
+    assert 'Did you mean "endpoint"' in problems[1]
+
+
 def test_cert_keeps_the_key_private_and_overwrites_nothing(tmp_path):
     folder = tmp_path / "new" / "certs"
     output = cli("cert", folder).stdout
@@ -77,3 +87,95 @@ def test_what_cert_prints_is_enough_to_browse_a_secured_server(spare_server, key
     (tmp_path / "server-certificate.der").write_bytes(other)
     assert cli("cert", tmp_path, "--server", spare_server.endpoint).exit_code == 2
     assert (tmp_path / "server-certificate.der").read_bytes() == other
+
+
+def written_file(folder, endpoint, loops, period=0.1, opcua=None, **more):
+    section = {"endpoint": endpoint, "namespace": NAMESPACE, "security": "none", "timeout": 30}
+    content = {"version": 1, "period": period, "opcua": section | (opcua or {}), "loops": loops}
+    file = folder / "plant.yaml"
+    file.write_text(yaml.safe_dump(content | more, sort_keys=False))
+    return file
+
+
+def loop(pv="PV", out="OUT", **more):
+    """Proportional control of an integrator: the loop's gain is kc/s."""
+    model = {"gain": 1, "integrator": True}
+    return {"model": model, "pid": {"kc": 1}, "pv": {"tag": pv}, "out": {"tag": out}} | more
+
+
+def test_check_passes_a_sound_handshake_and_writes_nothing(server, tmp_path):
+    server.ask("plant", name="L", handshake={"timeout": 5})
+    server.set("L.PV", status="UncertainLastUsableValue")
+    loops = {"A": loop("L.PV", None, handshake={"prefix": "L.Edge."})}
+    result = cli("check", written_file(tmp_path, server.endpoint, loops, period=0.5), "--online")
+    assert result.exit_code == 0, result.output
+    assert "Tested 14 tags" in result.stdout and "phase margin" in result.stdout
+    assert 'loops.A.pv.tag: the quality of "L.PV" is now "uncertain"' in result.stderr
+    assert server.count("WriteRequest") == 0
+    assert server.count("CloseSessionRequest") == 1
+
+
+def test_check_names_every_bad_tag_with_its_line(server, tmp_path):
+    server.ask("plant", name="L", handshake={"timeout": 5})
+    fixed = {"type": "Float", "value": 0, "access": "CurrentRead"}
+    server.add(PV=1, OUT=1, FIXED=fixed, TEXT={"type": "String", "value": ""})
+    server.add(**{"L.Edge.READY": 0, "L.Edge.EDGE_BEAT": {"type": "Byte", "value": 0}})
+    split = [{"curve": [[0, 0], [100, 100]], "tag": tag} for tag in ("OUT", "ns=2;s=OUT")]
+    loops = {
+        "A": loop("GONE", "FIXED", setpoint={"tag": "TEXT"}),
+        "B": loop() | {"out": {"split": split}},
+        "C": loop(out=None, handshake={"prefix": "L.Edge.", "target": "setpoint"}),
+    }
+    file = written_file(tmp_path, server.endpoint, loops, signals={"FEED": {"tag": "Plant"}})
+    lines = file.read_text().splitlines()
+    problems = cli_json("check", file, "--online", status=1)["problems"]
+    assert sorted(problem.split(": ")[1] for problem in problems) == [
+        "loops.A.out.tag",
+        "loops.A.pv.tag",
+        "loops.A.setpoint.tag",
+        "loops.B.out.split[1].tag",
+        "loops.C.handshake.tags.ACHIEVED",
+        "loops.C.handshake.tags.EDGE_BEAT",
+        "loops.C.handshake.tags.READY",
+        "signals.FEED.tag",
+    ]
+    assert problems[0].startswith(f"{file}:{lines.index('      tag: GONE') + 1}: ")
+    assert server.count("WriteRequest") == 0
+
+
+def test_check_gives_the_margins_with_the_delay_that_it_measures(server, proxy, tmp_path):
+    server.add(PV=1, OUT=1, OUT2=1)
+    loops = {"SLOW": loop(pid={"kc": 0.1}), "FAST": loop(out="OUT2", pid={"kc": 30})}
+    file = written_file(tmp_path, proxy.endpoint, loops, period=0.01)
+    proxy.delay(0.025)
+    result = cli_json("check", file, "--online", status=1)
+    assert result["latency"] >= result["round_trip"] >= 0.05
+    # kc/s crosses over at kc with 90°, less what the latency and half a period's hold take.
+    lost = math.degrees(0.1 * (result["latency"] + 0.005))
+    assert result["loops"]["SLOW"]["margins"]["phase"] == pytest.approx(90 - lost, abs=0.01)
+    (problem,) = result["problems"]  # FAST can bear π/60 s
+    assert "loops.FAST: with the link's latency it is unstable" in problem
+    assert f"tuning.latency: {result['latency']:g}" in problem
+    assert any("period: a round trip takes" in warning for warning in result["warnings"])
+
+
+def test_check_says_why_it_cannot_ask(tmp_path):
+    file = written_file(tmp_path, f"opc.tcp://127.0.0.1:{free_port()}", {"A": loop()})
+    assert cli("check", file).exit_code == 0
+    assert "Nothing listens there" in cli_json("check", file, "--online", status=1)["problems"][0]
+    file = written_file(tmp_path, f"opc.tcp://127.0.0.1:{free_port()}", {"A": loop(pv=None)})
+    assert "pv: needs tag" in cli_json("check", file, "--online", status=2)["problems"][0]
+
+
+def test_check_logs_in_encrypted_and_shows_no_password(spare_server, keys, tmp_path, monkeypatch):
+    security = keys.secure(spare_server, users={"edge": PASSWORD})
+    spare_server.add(PV=1, OUT=1)
+    login = {"username": "edge", "password_env": "DCS_PASSWORD"}
+    file = written_file(tmp_path, spare_server.endpoint, {"A": loop()}, opcua=login)
+    assert "allow_cleartext_password" in cli_json("check", file, status=2)["problems"][0]
+    login["security"] = {key: str(path) for key, path in security.items()}
+    file = written_file(tmp_path, spare_server.endpoint, {"A": loop()}, opcua=login)
+    for password, status in [(PASSWORD + "?", 1), (PASSWORD, 0)]:
+        monkeypatch.setenv("DCS_PASSWORD", password)
+        result = cli("check", file, "--online")
+        assert (result.exit_code, PASSWORD in result.output) == (status, False)

@@ -73,7 +73,7 @@ def test_one_refused_item_is_reported_alone_and_logged_once(server, caplog):
         assert scan.write(1, 2) == [False, True]
         server.set("B", refuse=None)
         assert scan.write(1, 2) == [False, False]
-    assert caplog.text.count('at.1: the write to "B" is refused (BadOutOfRange)') == 1
+    assert caplog.text.count('out.1: the write to "B" is refused (BadOutOfRange)') == 1
     assert caplog.text.count("accepted again") == 1
 
 
@@ -87,15 +87,15 @@ def test_names_every_bad_tag_before_any_write(server):
         error = wait_for(lambda: scan.link.status.fatal)
     assert isinstance(error, InputError)
     expected = [
-        'at.1: "GONE" is not on the server',
-        'at.2: "TEXT" has the type String',
-        'at.3: "LIST" has the type Float array',
-        'at.4: "Plant" is a folder',
+        'in.1: "GONE" is not on the server',
+        'in.2: "TEXT" has the type String',
+        'in.3: "LIST" has the type Float array',
+        'in.4: "Plant" is a folder',
         "urn:x, which the server lacks",
-        'at.6: "BLIND" is not readable',
+        'in.6: "BLIND" is not readable',
         'ready: "OK" has the type Float, but must be a Boolean',
-        'at.1: "ns=2;s=OK" is also written by at.0',
-        'at.2: "FIXED" is not writable',
+        'out.1: "ns=2;s=OK" is also written by out.0',
+        'out.2: "FIXED" is not writable',
         "cannot count to 32767",
     ]
     for line, words in zip(str(error).splitlines(), expected, strict=True):

@@ -31,7 +31,8 @@ function serve(space, name, tag) {
   // Both are replaced whole, so that a tag can answer anything that a real server might.
   node.readValueAsync = (context, done) => done(null, node.readValue());
   node.readValue = () => {
-    if (tag.journal) journal.push({ tag: name, read: now() });
+    if (tag.countsReads) tag.value += 1;
+    if (tag.journal) journal.push({ tag: name, read: now(), value: tag.value });
     const type = tag.answerAs ?? tag.type;
     let value = tag.value;
     if (type === "Int64" || type === "UInt64") value = opcua[`coerce${type}`](value);

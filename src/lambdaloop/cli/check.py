@@ -1,27 +1,80 @@
+"""`lambdaloop check`"""
+
 import sys
-from typing import Any
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from lambdaloop.cli.output import AsJson, ConfigPath, print_json
+from lambdaloop.cli.output import MARGINS, AsJson, ConfigPath, margin_cells, print_json, print_table
+from lambdaloop.errors import RunError
+
+if TYPE_CHECKING:
+    from lambdaloop.links.opcua.inspection import Inspection
+
+MOST_SHOWN = 20  # loops, in the table of margins
 
 
-def check(path: ConfigPath, as_json: AsJson = False) -> None:
+def check(
+    path: ConfigPath,
+    online: Annotated[
+        bool,
+        typer.Option("--online", help="Also test each tag, and time the link. Writes nothing."),
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
     """Validate a configuration, and report all of its problems."""
     from lambdaloop.config import load, tuned
     from lambdaloop.config.needs import controllers
 
     config = load(path)
     config.refuse(controllers(config))
-    problems = [str(problem) for problem in config.locate(tuned.errors(config))]
-    warnings = [str(warning) for warning in config.locate(tuned.warnings(config, thorough=True))]
-    result: dict[str, Any] = {"problems": problems, "warnings": warnings}
+    errors, doubts = list(tuned.errors(config)), list(tuned.warnings(config, thorough=True))
+    found = None
+    if online:
+        from lambdaloop.links.opcua import inspect_server
+
+        try:
+            found = inspect_server(config)
+            errors += found.errors
+            doubts += found.warnings
+        except RunError as error:
+            errors.append((("opcua",), str(error)))
+    problems, warnings = (
+        [str(problem) for problem in sorted(config.locate(findings), key=lambda p: p.line)]
+        for findings in (errors, doubts)
+    )
+    if as_json:
+        print_json({"problems": problems, "warnings": warnings} | (_data(found) if found else {}))
+    elif found:
+        _show(found)
     for line in [*(f"warning: {warning}" for warning in warnings), *problems]:
         print(line, file=sys.stderr)
-    if as_json:
-        print_json(result)
-    elif not problems:
-        count = len(config.loops)
-        print(f"{path}: OK, {count} loop{'s' * (count != 1)} at a period of {config.period:g} s.")
     if problems:
         raise typer.Exit(1)
+    if not as_json:
+        count = len(config.loops)
+        print(f"{path}: OK, {count} loop{'s' * (count != 1)} at a period of {config.period:g} s.")
+
+
+def _data(found: "Inspection") -> dict[str, Any]:
+    return {
+        "tags": found.tags,
+        "round_trip": found.round_trip,
+        "latency": found.latency,
+        "loops": {name: {"margins": asdict(margins)} for name, margins in found.margins.items()},
+    }
+
+
+def _show(found: "Inspection") -> None:
+    print(f"Tested {found.tags} tags. A read of them all takes {found.round_trip * 1e3:.3g} ms.")
+    print(f"The link's delay, for tuning.latency: {found.latency:g} s")
+    weakest = sorted(found.margins.items(), key=lambda pair: -pair[1].ms)[:MOST_SHOWN]
+    if weakest:
+        more = f", for the {MOST_SHOWN} weakest loops" * (len(found.margins) > MOST_SHOWN)
+        print_table(
+            ["loop", *MARGINS],
+            ([name, *margin_cells(asdict(margins))] for name, margins in weakest),
+            title=f"Margins with that delay{more}",
+        )
+    sys.stdout.flush()  # ahead of the problems, where both go to one pipe

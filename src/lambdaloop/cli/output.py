@@ -75,6 +75,13 @@ def cell(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
+MARGINS = ("Ms", "gain margin", "phase margin", "delay margin")
+
+
+def margin_cells(m: dict[str, float]) -> list[str]:
+    return [f"{m['ms']:.2f}", f"{m['gain']:.3g}", f"{m['phase']:.0f}°", f"{m['delay']:.3g} s"]
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> "Table":
     """Cells are plain text: brackets in a user's names are not markup."""
     from rich import box

@@ -5,12 +5,19 @@ from typing import Annotated, Any
 
 import typer
 
-from lambdaloop.cli.output import AsJson, cell, print_json, print_table, progress
+from lambdaloop.cli.output import (
+    MARGINS,
+    AsJson,
+    cell,
+    margin_cells,
+    print_json,
+    print_table,
+    progress,
+)
 from lambdaloop.errors import InputError
 
 MOST_IN_DETAIL = 5  # loops; more get a line each
 
-_MARGINS = ["Ms", "gain margin", "phase margin", "delay margin"]
 _UNITS = {
     "gain": "gain {}",
     "proportional_band": "proportional band {} %",
@@ -113,14 +120,17 @@ def _given(**options: Any) -> dict[str, Any]:
 def _show(reports: dict[str, dict[str, Any]], *, named: bool) -> None:
     entries = list(_entries(reports))
     if len(reports) > MOST_IN_DETAIL:
-        rows = ([name, r["rule"], r["lambda"], *_margins(r), _gains(r)] for name, r in entries)
-        print_table(["loop", "rule", "λ", *_MARGINS, "gains"], rows)
+        rows = (
+            [name, r["rule"], r["lambda"], *margin_cells(r["margins"]), _gains(r)]
+            for name, r in entries
+        )
+        print_table(["loop", "rule", "λ", *MARGINS, "gains"], rows)
         print("For a loop's ranking and its gains in other units, add --loop NAME.")
         return
     for name, report in entries:
         print(f"{name + ': ' if named else ''}{report['rule']}, λ = {cell(report['lambda'])} s")
         margins = report["margins"]
-        pairs = zip(_MARGINS, _margins(report), strict=True)
+        pairs = zip(MARGINS, margin_cells(margins), strict=True)
         line = ", ".join(f"{label} {cell(value)}" for label, value in pairs)
         if margins["gain_down"] < float("inf"):
             line += f"; the gain may fall by a factor of {margins['gain_down']:.3g}"
@@ -139,11 +149,6 @@ def _entries(reports: dict[str, dict[str, Any]]) -> Iterator[tuple[str, dict[str
             yield from ((f"{name} at {point['at']:g}", point) for point in report["points"])
         else:
             yield name, report
-
-
-def _margins(report: dict[str, Any]) -> list[str]:
-    m = report["margins"]
-    return [f"{m['ms']:.2f}", f"{m['gain']:.3g}", f"{m['phase']:.0f}°", f"{m['delay']:.3g} s"]
 
 
 def _gains(report: dict[str, Any]) -> str:
@@ -179,7 +184,7 @@ def _show_ranking(report: dict[str, Any]) -> None:
         [
             row["rule"] + "*" * row["half_rule"] + "†" * bool(row["passed_over"]),
             f"{row['lambda']:.3g}",
-            *_margins(row)[:3],
+            *margin_cells(row["margins"])[:3],
             row["load_iae"],
             row["setpoint_iae"],
             f"{row['overshoot']:.0%}",

@@ -37,8 +37,8 @@ class Exchange:
         self.statuses = np.zeros(len(writes), np.uint32)
         """The server's last answer to a write of each point."""
 
-    async def prepare(self) -> list[str]:
-        """Find the nodes, at each connection. Gives a line for each point with a problem."""
+    async def prepare(self) -> dict[str, str]:
+        """Find the nodes, at each connection. Gives the problems, by each point's `where`."""
         self._namespaces = await read_namespaces(self._session)
         nodes = [node_id(tag, self._namespaces) or _NO_NODE for tag in self._tags]
         distinct = [*dict.fromkeys(nodes)]
@@ -51,7 +51,7 @@ class Exchange:
         self._reading = Reading([*position, NAMESPACES])
         self._set_types([facts[node] for node in self._written])
 
-        problems = []
+        problems: dict[str, str] = {}
         writer: dict[ua.NodeId, int] = {}
         for i, point in enumerate([*self._reads, *self._writes]):
             node, is_written = nodes[i], i >= len(self._reads)
@@ -63,8 +63,8 @@ class Exchange:
             else:
                 problem = _unsuitable(point, facts[node], is_written)
             if problem:
-                problems.append(f'{point.where}: "{point.tag}" {problem}')
-        return [*dict.fromkeys(problems)]
+                problems.setdefault(point.where, f'"{point.tag}" {problem}')
+        return problems
 
     def pin_namespaces(self) -> None:
         """From now on `ns=3` means the namespace that is number 3 today, wherever it moves."""

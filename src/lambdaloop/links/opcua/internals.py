@@ -6,6 +6,8 @@ again is decided by us, so none of its background tasks is ever started.
 
 import asyncio
 import logging
+import struct
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -29,6 +31,12 @@ POLICIES: dict[str, Any] = {  # the strongest first
 }
 SESSION_TIMEOUT = 10.0
 """Short, because a PLC has few sessions, and one that we abandon is locked for this long."""
+
+_TICKS_BEFORE_1970 = 116_444_736_000_000_000  # of 100 ns, since 1601
+_TYPE = struct.Struct("<HH")  # a node id in its four-byte form
+_REQUEST_HEADER = struct.Struct("<qIIiI3x")
+_PLAIN_AND_GOOD = {struct.pack("<IBi3x", 0, 0, strings) for strings in (0, -1)}
+"""The end of a reply's header with the result Good, and no diagnostics, strings or extension."""
 
 
 class Malformed(ValueError):
@@ -89,14 +97,25 @@ def check_trailer(data: bytes, start: int) -> None:
             raise ValueError("bytes are left over")
 
 
-def _after_header(reply: Buffer, expected: int) -> bytes:
+def request_header(kind: int, token: bytes, handle: int, timeout: float) -> bytes:
+    """The request's type and header (OPC 10000-4, 7.33). `token` is the session's, encoded."""
+    now = time.time_ns() // 100 + _TICKS_BEFORE_1970
+    hint = min(int(timeout * 1000), 0xFFFFFFFF)
+    return _TYPE.pack(1, kind) + token + _REQUEST_HEADER.pack(now, handle, 0, -1, hint)
+
+
+def after_header(reply: bytes, expected: int) -> bytes:
+    """What follows a reply's type and header. Raises if the service as a whole has failed."""
+    if reply[:4] == _TYPE.pack(1, expected) and reply[16:28] in _PLAIN_AND_GOOD:
+        return reply[28:]
+    buffer = Buffer(reply)
     with _decoding():
-        kind = ua_binary.nodeid_from_binary(reply)
-        header = ua_binary.struct_from_binary(ua.ResponseHeader, reply)
+        kind = ua_binary.nodeid_from_binary(buffer)
+        header = ua_binary.struct_from_binary(ua.ResponseHeader, buffer)
     header.ServiceResult.check()
     if kind.Identifier != expected:
         raise Malformed("The server answered another request than it was sent.")
-    return bytes(reply)
+    return bytes(buffer)
 
 
 class Channel:
@@ -106,6 +125,7 @@ class Channel:
         self.client = client = Client(endpoint, timeout)
         self._timeout = timeout
         self._protocol: Any = None
+        self._token: tuple[ua.NodeId | None, bytes] = (None, b"")
         self._renewal: asyncio.Task[None] | None = None
         client.name = client.description = "lambdaloop"
         client.product_uri = client.application_uri = "urn:lambdaloop"
@@ -153,7 +173,7 @@ class Channel:
         protocol._open_secure_channel_exchange = request.Parameters
         async with asyncio.timeout(self._timeout):
             reply = await protocol._send_request(request, self._timeout, ua.MessageType.SecureOpen)
-        _after_header(reply, ua.ObjectIds.OpenSecureChannelResponse_Encoding_DefaultBinary)
+        after_header(bytes(reply), ua.ObjectIds.OpenSecureChannelResponse_Encoding_DefaultBinary)
         protocol.revolve_security_token()
         token = protocol._connection.security_token
         # asyncua would hold this time, which is the server's, against our wall clock. The old
@@ -190,32 +210,34 @@ class Channel:
     async def read(self, parameters: bytes) -> bytes:
         ids = ua.ObjectIds
         reply = await self._ask(ids.ReadRequest_Encoding_DefaultBinary, parameters)
-        return _after_header(reply, ids.ReadResponse_Encoding_DefaultBinary)
+        return after_header(reply, ids.ReadResponse_Encoding_DefaultBinary)
 
     async def write(self, parameters: bytes) -> bytes:
         ids = ua.ObjectIds
         reply = await self._ask(ids.WriteRequest_Encoding_DefaultBinary, parameters)
-        return _after_header(reply, ids.WriteResponse_Encoding_DefaultBinary)
+        return after_header(reply, ids.WriteResponse_Encoding_DefaultBinary)
 
     async def close_session(self) -> None:
         await self._ask(ua.ObjectIds.CloseSessionRequest_Encoding_DefaultBinary, b"\x01")
 
-    async def _ask(self, kind: int, parameters: bytes) -> Buffer:
+    async def _ask(self, kind: int, parameters: bytes) -> bytes:
         """As asyncua sends a request, but with parameters that are already encoded."""
         if not self.is_open:
             raise ConnectionError
-        protocol, header = self._protocol, ua.RequestHeader()
-        protocol._setup_request_header(header, self._timeout)
-        body = encode_node(ua.NodeId(ua.Int32(kind))) + ua_binary.struct_to_binary(header)
+        protocol, loop = self._protocol, asyncio.get_running_loop()
+        if protocol.authentication_token is not self._token[0]:
+            self._token = protocol.authentication_token, encode_node(protocol.authentication_token)
+        # asyncua lets its two counters overflow, after 25 days at 1 kHz.
+        protocol._request_handle = protocol._request_id = protocol._request_id % 0x7FFFFFFF + 1
+        number = protocol._request_id
+        body = request_header(kind, self._token[1], number, self._timeout) + parameters
         protocol.revolve_security_token()
-        protocol._request_id = number = protocol._request_id % 0xFFFFFFFF + 1
-        protocol._request_handle %= 0x7FFFFFFF  # asyncua lets both overflow: 25 days at 1 kHz
-        message = protocol._connection.message_to_binary(body + parameters, request_id=number)
-        reply: asyncio.Future[Buffer] = asyncio.get_running_loop().create_future()
+        message = protocol._connection.message_to_binary(body, request_id=number)
+        reply: asyncio.Future[Buffer] = loop.create_future()
         protocol._callbackmap[number] = reply
         protocol.transport.write(message)
         async with asyncio.timeout(self._timeout):
-            return await reply
+            return bytes(await reply)
 
     def close(self) -> None:
         """Say goodbye, without waiting."""

@@ -5,12 +5,14 @@ import gc
 import logging
 import time
 from collections import deque
+from collections.abc import Iterable
 from contextlib import suppress
 from threading import Thread
 
 import numpy as np
 
 from lambdaloop.config.opcua import OpcUa
+from lambdaloop.config.problems import printable
 from lambdaloop.errors import InputError, RunError
 from lambdaloop.links.opcua.certificates import Refused
 from lambdaloop.links.opcua.codec import UNCERTAIN
@@ -25,14 +27,17 @@ RETRY_AFTER_REFUSAL = 10.0
 """Slow, because a server may lock an account that keeps failing."""
 KEEP_ALIVE = 1.0
 """With a long period, reads this far apart keep the session and find a break before the scan."""
+TIMED_READS = 16
+"""The head start of a read follows from the times of this many before it."""
 _MOST_NAMED = 10
 # Seconds after `close` by which each step is given up.
 _WRITE_IN_FLIGHT, _LAST_WRITE, _GOODBYE, _THREAD = 0.15, 0.3, 0.4, 0.45
 
 
-def head_start(read_time: float, period: float) -> float:
+def head_start(read_times: Iterable[float], period: float) -> float:
     """How long before a scan its read begins. Slack is dead time, but a late read loses a write."""
-    return 1.25 * read_time + min(0.05 * period, 0.25) + 0.001
+    slow = sorted(read_times)[-2:][0]  # not the slowest: one stall should not add dead time
+    return 1.25 * slow + min(0.05 * period, 0.25) + 0.001
 
 
 class OpcUaLink:
@@ -41,7 +46,7 @@ class OpcUaLink:
         self._settings = settings
         self._thread: Thread | None = None
         self._wake, self._closing = asyncio.Event(), asyncio.Event()
-        self._read_times: deque[float] = deque(maxlen=16)
+        self._read_times: deque[float] = deque(maxlen=TIMED_READS)
         self._is_writing = False
 
     def open(self, port: Port) -> None:
@@ -129,7 +134,8 @@ class OpcUaLink:
 
     async def _connect(self) -> None:
         await self._session.connect()
-        problems = await self._exchange.prepare()
+        found = await self._exchange.prepare()
+        problems = [printable(f"{where}: {problem}") for where, problem in found.items()]
         if not self.status.connections:
             if problems:
                 raise InputError("\n".join(problems))
@@ -164,8 +170,7 @@ class OpcUaLink:
         now, scan, period = time.monotonic(), self._port.next_scan(), self._port.period
         if scan is None:
             return now + min(period, idle)
-        # The second slowest of late: one stall should not add dead time to the scans after it.
-        due = scan - head_start(sorted(self._read_times)[-2:][0], period)
+        due = scan - head_start(self._read_times, period)
         return due if due < now + 2 * idle else now + idle
 
     def _drain(self) -> None:

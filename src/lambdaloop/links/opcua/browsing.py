@@ -1,9 +1,7 @@
-"""Questions to a server before the first run. None of them writes."""
+"""What a server offers: its certificate and its tags. Nothing here writes."""
 
 import asyncio
 import math
-import statistics
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -13,55 +11,9 @@ from cryptography import x509
 from lambdaloop.config.opcua import OpcUa
 from lambdaloop.config.tags import Tag, parse_tag
 from lambdaloop.errors import InputError
-from lambdaloop.kernel.codes import Quality
-from lambdaloop.links.opcua.exchange import Exchange
 from lambdaloop.links.opcua.internals import POLICIES
-from lambdaloop.links.opcua.link import head_start
 from lambdaloop.links.opcua.nodes import Facts, node_id, read_facts, read_namespaces
 from lambdaloop.links.opcua.session import Session, offered_certificate, visit
-from lambdaloop.links.protocol import Point
-
-_TIMED_READS, _TIMING_SECONDS = 20, 2.0
-
-
-@dataclass(frozen=True)
-class Inspection:
-    problems: list[str]
-    warnings: list[str]
-    """Tags that are right, but whose value is not Good just now."""
-    round_trip: float
-    """The median, of a read of every tag."""
-
-    def latency(self, period: float) -> float:
-        """From the server's sampling to its having the output, if each way takes half the trip."""
-        return head_start(self.round_trip, period)
-
-    def keeps_up(self, period: float) -> bool:
-        """Whether a write and the next read both fit between two scans."""
-        return self.round_trip + self.latency(period) <= period
-
-
-def inspect_tags(settings: OpcUa, reads: Sequence[Point], writes: Sequence[Point]) -> Inspection:
-    async def inspect() -> Inspection:
-        async with visit(settings) as session:
-            exchange = Exchange(session, reads, writes)
-            problems = await exchange.prepare()
-            _, quality = await exchange.read()  # the first also encodes the request
-            trips: list[float] = []
-            while len(trips) < _TIMED_READS and sum(trips) < _TIMING_SECONDS:
-                sent = time.perf_counter()
-                await exchange.read()
-                trips.append(time.perf_counter() - sent)
-        reported = {problem.partition(': "')[0] for problem in problems}
-        warnings = [
-            f'{point.where}: the quality of "{point.tag}" is now '
-            f"{Quality(code).name.lower().replace('_', ' ')}."
-            for point, code in zip(reads, quality.tolist(), strict=True)
-            if code != Quality.GOOD and point.where not in reported
-        ]
-        return Inspection(problems, warnings, statistics.median(trips))
-
-    return asyncio.run(inspect())
 
 
 def fetch_certificate(settings: OpcUa) -> x509.Certificate:

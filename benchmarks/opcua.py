@@ -1,0 +1,111 @@
+"""The OPC UA link against node-opcua: the client's CPU, and the delay that the server sees.
+
+python -m benchmarks.opcua
+"""
+
+import asyncio
+import sys
+import tempfile
+import time
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+import numpy as np
+from asyncua import ua
+
+from benchmarks.measure import faster, interleave, report
+from lambdaloop.links.opcua.exchange import Exchange
+from lambdaloop.links.opcua.session import visit
+from tests.links.fake_scan import linked, points
+from tests.links.keys import Keys
+from tests.peers.node_opcua import node_server
+from tests.support import wait_for
+
+LOOPS, CYCLES = 1000, 10
+PERIOD, SCANS = 0.1, 60
+
+
+def names(kind, loops):
+    return [f"{kind}{i}" for i in range(loops)]
+
+
+async def contenders(session):
+    """One read and one write of every loop: ours, and asyncua's own calls on the same session."""
+    reads, writes = names("PV", LOOPS), names("OUT", LOOPS)
+    exchange = Exchange(session, points(reads, "pv"), points(writes, "out"))
+    assert not await exchange.prepare()
+    services = session.client.uaclient
+    index = await session.client.get_namespace_index(session.settings.namespace)
+    measured, written = ([ua.NodeId(tag, index) for tag in tags] for tags in (reads, writes))
+
+    async def ours():
+        values, quality = await exchange.read()
+        await exchange.write(values, ~np.isnan(values))
+        assert not quality.any() and not exchange.statuses.any()
+        return values.tolist()
+
+    async def theirs():
+        results = await services.read_attributes(measured, ua.AttributeIds.Value)
+        assert all(result.StatusCode is None or result.StatusCode.is_good() for result in results)
+        values = [result.Value.Value for result in results]
+        sent = [ua.DataValue(ua.Variant(x, ua.VariantType.Float), StatusCode=None) for x in values]
+        assert all(status.is_good() for status in await services.write_attributes(written, sent))
+        return values
+
+    assert await ours() == await theirs() == [*range(LOOPS)]
+    return ours, theirs
+
+
+async def cpu(cycle):
+    start = time.thread_time()
+    for _ in range(CYCLES):
+        await cycle()
+    return (time.thread_time() - start) / CYCLES
+
+
+def client_cpu(label, settings):
+    with asyncio.Runner() as runner:
+        stack = AsyncExitStack()
+        try:
+            session = runner.run(stack.enter_async_context(visit(settings)))
+            ours, theirs = runner.run(contenders(session))
+            costs = interleave(lambda: runner.run(cpu(ours)), lambda: runner.run(cpu(theirs)))
+        finally:
+            runner.run(stack.aclose())
+    return faster(f"Client CPU to read and write {LOOPS:,} loops, {label}", *costs, times=20)
+
+
+def delay(server, loops):
+    """Each scan copies a tag that numbers its own reads, so a write names the read behind it."""
+    clock, copy = f"CLOCK{loops}", f"COPY{loops}"
+    server.add(**{clock: {"type": "Float", "value": 0, "journal": True, "countsReads": True}})
+    server.add(**{copy: {"type": "Float", "value": 0, "journal": True}})
+    # The first node to be read and the last to be written: the longest way through the server.
+    reads, writes = [clock, *names("PV", loops - 1)], [*names("OUT", loops - 1), copy]
+    with linked(server.settings(), reads, writes, PERIOD) as scan:
+        scan.law = lambda values: values[::-1]
+        wait_for(lambda: scan.results_put >= SCANS)
+    journal = server.ask("journal")
+    read_at = {entry["value"]: entry["read"] for entry in journal if entry["tag"] == clock}
+    landed = [entry for entry in journal if entry["tag"] == copy and "written" in entry]
+    periods = [(entry["written"] - read_at[entry["value"]]) / PERIOD for entry in landed]
+    label = f"Delay from the server's read to its write, {loops} loop{'s' * (loops > 1)} at 100 ms"
+    note = f"{scan.link.status.late_reads} late reads"
+    return report(label, periods, unit="periods", at_most=0.5, note=note)
+
+
+def main():
+    with node_server() as server, tempfile.TemporaryDirectory() as folder:
+        security = Keys(Path(folder)).secure(server, policies=["None", "Basic256Sha256"])
+        server.add(**{f"{kind}{i}": i for kind in ("PV", "OUT") for i in range(LOOPS)})
+        met = [
+            client_cpu("unsecured", server.settings()),
+            client_cpu("encrypted", server.settings(security=security)),
+            delay(server, 1),
+            delay(server, 100),
+        ]
+    sys.exit(not all(met))
+
+
+if __name__ == "__main__":
+    main()
