@@ -8,14 +8,15 @@ Exits 1 on a miss. Every loop of a file has a model of its own, so no result is 
 import statistics
 import subprocess
 import sys
-import time
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from lambdaloop import Model
-from lambdaloop.cli.output import print_table
+from benchmarks.measure import ROUNDS, report, seconds, within
+from lambdaloop import Model, load, tune
+from lambdaloop.config import tuned
 from lambdaloop.tuning.design import Wishes, rank
 from lambdaloop.tuning.plant import Plant
 
@@ -28,17 +29,10 @@ MODELS = {
 }
 
 
-def seconds(work):
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
 def one_loop():
     for label, model in MODELS.items():
-        plants = [Plant(model, 0.1 + i / 1000) for i in range(5)]
-        took = statistics.median(seconds(lambda p=p: rank(p, Wishes())) for p in plants)
-        yield f"auto, {label} (s)", took, 0.3
+        took = [seconds(partial(tune, model, period=0.1 + i / 1000)) for i in range(ROUNDS)]
+        yield report(f"auto, {label}", took, unit="s", at_most=0.3)
 
 
 def against_simc():
@@ -47,14 +41,16 @@ def against_simc():
         plant = Plant(Model(1, [1 / ratio], 1), 0.1)
         auto, simc = (rank(plant, Wishes(rule)).candidates[0] for rule in ("auto", "simc-pi"))
         ratios.append(auto.scores.load_iae / simc.scores.load_iae)
-    yield "load IAE over simc-pi's, geometric mean", statistics.geometric_mean(ratios), 0.75
-    yield "load IAE over simc-pi's, worst", max(ratios), 1
+    label = "auto's load IAE over simc-pi's"
+    yield report(f"{label}, geometric mean", statistics.geometric_mean(ratios), at_most=0.75)
+    yield report(f"{label}, worst", max(ratios), at_most=1)
 
 
-def save(folder, count):
-    file = Path(folder, f"{count}.yaml")
+def save(file, count):
+    lags = np.linspace(5, 50, count)
     loops = (
-        f"  L{i}: {{model: {{gain: 1, lags: [{5 + i / 20}], delay: 3}}}}\n" for i in range(count)
+        f"  L{i}: {{model: {{gain: 1, lags: [{lag}], delay: 3}}, tuning: {{ms: 1.6}}}}\n"
+        for i, lag in enumerate(lags)
     )
     file.write_text("version: 1\nperiod: 0.1\nloops:\n" + "".join(loops))
     command = [sys.executable, "-m", "lambdaloop", "tune", str(file), "--save"]
@@ -63,19 +59,17 @@ def save(folder, count):
 
 def files(loops):
     with TemporaryDirectory() as folder:
-        start = save(folder, 1)
-        small, large = ((save(folder, n + 1) - start) / n for n in (loops // 10, loops))
-    yield f"tune --save, a loop of {loops:,} (s)", large, 0.3
-    yield f"the same, over a loop of {loops // 10:,}", large / small, 1.3
-
-
-def main():
-    loops = int(sys.argv[1]) if sys.argv[1:] else 1000
-    results = [*one_loop(), *against_simc(), *files(loops)]
-    rows = [[*result, "ok" if result[1] <= result[2] else "MISS"] for result in results]
-    print_table(["", "measured", "at most", ""], rows)
-    return any(row[-1] == "MISS" for row in rows)
+        file = Path(folder, "plant.yaml")
+        start = save(file, 1)
+        small, large = ((save(file, n + 1) - start) / n for n in (loops // 10, loops))
+        config = load(file)
+    label = f"tune --save, a loop of {loops:,}"
+    yield report(label, large, unit="s", at_most=0.3)
+    yield within(f"{label}, against a loop of {loops // 10:,}", large, small, times=1.3)
+    judging = seconds(lambda: [*tuned.errors(config), *tuned.warnings(config)])
+    yield report("Judging saved gains, as run does, a loop", 1e3 * judging / (loops + 1), unit="ms")
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    loops = int(sys.argv[1]) if sys.argv[1:] else 1000
+    sys.exit(not all([*one_loop(), *against_simc(), *files(loops)]))

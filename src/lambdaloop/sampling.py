@@ -78,20 +78,26 @@ def split_delay(delay: float, period: float) -> tuple[int, float]:
 @lru_cache(maxsize=1024)
 def sample(model: Model, period: float) -> Sampled:
     """Discretise exactly for a held input. The arrays are shared: do not change them."""
-    from scipy.linalg import expm
-
     a, b, c, d = state_space(model)
-    n = len(b)
     whole, fraction = split_delay(model.delay, period)
-
-    def integral(time: float) -> Array:
-        """∫ e^(a·t) dt from 0 to `time`."""
-        block = np.zeros((2 * n, 2 * n))
-        block[:n, :n], block[:n, n:] = a * time, np.eye(n)
-        return np.asarray(expm(block)[:n, n:] * time) if n else block
-
-    over_period = integral(period)
-    b_new = (integral(period * (1 - fraction)) if fraction else over_period) @ b
+    change, over_period = _exponential(a, period)
+    b_new = (_exponential(a, period * (1 - fraction))[1] if fraction else over_period) @ b
     # A measurement is taken before the output of its own scan, so it cannot depend on it.
     direct_delay = max(1, whole + (fraction > 0))
-    return Sampled(a @ over_period, b_new, over_period @ b - b_new, c, d, whole, direct_delay)
+    return Sampled(change, b_new, over_period @ b - b_new, c, d, whole, direct_delay)
+
+
+def _exponential(a: Array, time: float) -> tuple[Array, Array]:
+    """e^(a·time) − 1 and ∫ e^(a·t) dt from 0 to `time`: a series over a short step, then doubling.
+
+    scipy's expm wakes LAPACK's threads, which on a busy machine takes milliseconds for each loop.
+    """
+    doublings = max(0, math.frexp(abs(a).sum(axis=1).max(initial=0) * time)[1] + 3)
+    step, one = time / 2**doublings, np.eye(len(a))
+    scaled, series = a * step, one
+    for k in range(11, 1, -1):
+        series = one + scaled @ series / k
+    change, integral = scaled @ series, series * step
+    for _ in range(doublings):
+        change, integral = 2 * change + change @ change, 2 * integral + change @ integral
+    return change, integral

@@ -167,3 +167,24 @@ def test_the_starter_file_tunes_and_checks_and_is_never_overwritten(tmp_path):
     saved = file.read_text()
     assert cli("init", file).exit_code == 2
     assert file.read_text() == saved
+
+
+def test_new_gains_stand_under_the_tuning_that_they_follow_from(file):
+    cli("tune", file, "--save")
+    assert list(yaml.safe_load(file.read_text())["loops"]["TIC101"])[1:] == ["tuning", "pid", "pv"]
+
+
+def test_an_imc_loop_takes_the_latency_and_says_that_it_leaves_other_options(file):
+    file.write_text("period: 0.1\nloops:\n A: {model: {gain: 1, lags: 5}, imc: {lambda: 2}}")
+    result = cli("tune", file, "--save", "--latency", 1, "--ms", 1.3)
+    assert "only --latency" in result.stderr
+    assert yaml.safe_load(file.read_text())["loops"]["A"]["tuning"] == {"latency": 1}
+
+
+def test_check_fails_on_unstable_gains_and_warns_of_stale_ones(file):
+    cli("tune", file, "--save")
+    saved = file.read_text()
+    file.write_text(saved.replace("gain: -2", "gain: -2.2"))
+    assert "no longer follows" in cli_json("check", file)["warnings"][0]
+    file.write_text(saved.replace("gain: -2", "gain: -20"))
+    assert "unstable" in cli_json("check", file, status=1)["problems"][0]

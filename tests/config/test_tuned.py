@@ -1,10 +1,17 @@
+import subprocess
+import sys
+
+import control
+import numpy as np
 import pytest
 
-from lambdaloop import Model, tune
+from lambdaloop import Model, load, margins, tune
 from lambdaloop.config import parse, retune, tuned
 from lambdaloop.config.edit import flow
 from lambdaloop.config.process import model_data
 from lambdaloop.tuning.rules import RULES
+from tests.support import cli
+from tests.tuning import peer
 from tests.tuning.test_rules import LAM, model_for
 
 MODEL = "model: {gain: 1, lags: [10], delay: 3}"
@@ -117,3 +124,75 @@ def test_an_integrating_model_cannot_run_under_imc():
     file = config(A="model: {gain: 1, integrator: true, delay: 1}, imc: {lambda: 2}")
     [error] = texts(tuned.errors(file))
     assert error.startswith("loops.A.imc") and "chien-m" in error
+
+
+def test_the_running_margins_take_another_latency_or_process_and_keep_the_gains():
+    file, model = config(A=f"{MODEL}, tuning: {{latency: 0.2}}"), Model(1, [10], 3)
+    pid, other = tune(model, period=0.1, latency=0.2).pid, Model(1.3, [8], 4)
+    found = tuned.running_margins(file, "A", latency=1)
+    assert found == margins(model, pid, period=0.1, latency=1)
+    found = tuned.running_margins(file, "A", model=other)
+    assert found == margins(other, pid, period=0.1, latency=0.2)
+    assert tuned.running_margins(config(A="pid: {kc: 1, action: direct}"), "A") is None
+
+
+def test_the_margins_of_a_schedule_are_those_of_its_weakest_point():
+    points = ", ".join(f"{{at: {i}, {MODEL}, pid: {{kc: {kc}}}}}" for i, kc in enumerate([1, 2, 9]))
+    file = config(A=f"schedule: {{points: [{points}]}}")
+    assert not tuned.running_margins(file, "A").stable
+    assert tuned.running_margins(file, "A", point=1).stable
+    assert [key[-2] for key, _ in tuned.errors(file)] == [2]
+
+
+@pytest.mark.parametrize("gain", [1, 1.6, 2.6, -0.2])
+@pytest.mark.parametrize("delay", [0, 10, 11.5, 40])
+def test_imc_on_another_process_agrees_with_python_control(gain, delay):
+    file = config(0.5, A="model: {gain: 1, lags: [2], delay: 10}, imc: {lambda: 2}")
+    q = peer.tustin(control.tf(*(side[::-1] for side in tuned.running_imc(file, "A"))), 0.5)
+    law = control.feedback(q, peer.process(Model(1, [2], 10), 0.5), sign=1)
+    other = Model(gain, [1.5], delay)
+    loop = peer.process(other, 0.5) * law
+    found = tuned.running_margins(file, "A", model=other)
+    assert found.stable == (abs(control.feedback(loop).poles()).max() < 1)
+    if found.stable:
+        peak = abs(1 / (1 + loop(np.exp(1j * np.geomspace(5e-3, 3.14, 2500))))).max()
+        assert 1 / found.ms == pytest.approx(1 / peak, abs=0.002)
+
+
+def test_an_unstable_inner_loop_is_reported_once_and_mended_first(tmp_path):
+    inner = f"{MODEL}, setpoint: {{from: OUTER}}, pid: {{kc: 60}}, tuning: {{structure: pi}}"
+    file = config(OUTER="model: {gain: 1, lags: [60]}, every: 5", INNER=inner)
+    assert [key[1] for key, _ in tuned.errors(file)] == ["INNER"]
+    path = tmp_path / "cascade.yaml"
+    path.write_text(file.text)
+    assert "INNER has no stable controller" in cli("tune", path, "--loop", "OUTER").stderr
+    assert cli("tune", path, "--save").exit_code == 0
+    assert tuned.running_margins(load(path), "OUTER").ms == pytest.approx(1.6, rel=1e-4)
+    assert tuned.running_margins(load(path), "OUTER", latency=2).ms > 1.7
+    assert not list(tuned.warnings(load(path), thorough=True))
+
+
+def test_an_outer_loop_out_of_step_with_its_inner_loop_has_approximate_margins():
+    loop = f"{MODEL}, pid: {{kc: 0.5, ti: 20}}"
+    file = config(A=f"{loop}, every: 3", B=f"{loop}, every: 2, setpoint: {{from: A}}")
+    assert ["approximate" in text for text in texts(tuned.warnings(file))] == [True]
+
+
+def test_identical_loops_are_tuned_once():
+    file = config(**dict.fromkeys("AB", MODEL))
+    assert tuned.running_pid(file, "A") is tuned.running_pid(file, "B")
+
+
+def test_an_unknown_rule_is_refused_when_the_file_is_read():
+    with pytest.raises(ValueError, match=r'tuning\.rule: .*Did you mean "simc-pi"'):
+        config(A=f"{MODEL}, {SIMC}, tuning: {{rule: simc_pi}}")
+
+
+def test_judging_a_file_loads_neither_scipy_nor_numba():
+    code = (
+        "import sys; from lambdaloop.config import parse, tuned;"
+        f"file = parse({config(A=f'{MODEL}, {SIMC}, tuning: {{ms: 1.6}}').text!r});"
+        "[*tuned.errors(file), *tuned.warnings(file), tuned.running_pid(file, 'A')];"
+        "sys.exit(bool({'scipy', 'numba'} & sys.modules.keys()))"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -90,6 +90,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = 
 
     columns = (Column(Text(name), overflow="fold") for name in header)
     result = Table(*columns, title=Text(title), title_justify="left", box=box.SIMPLE_HEAD)
+    result.collapse_padding = True  # so that more fits a terminal of 80 columns
     for row in rows:
         result.add_row(*(Text(cell(value)) for value in row))
     return result

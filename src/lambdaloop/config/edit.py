@@ -25,6 +25,9 @@ from lambdaloop.errors import InputError
 
 WIDTH = 100  # a new mapping that is longer is written a key to a line
 
+# A new key goes after the last of those that it follows from, and else at the end.
+_FOLLOWS = {"tuning": ("model",), "pid": ("model", "tuning")}
+
 _BREAK = re.compile("\r\n|[\r\n\x85\u2028\u2029]")
 _PLAIN = re.compile(r"[-+]?\w[\w./+-]*( [\w./+-]+)*", re.ASCII)
 _COMMENT = re.compile(r"(?<!\S)#[^\r\n]*")
@@ -118,7 +121,16 @@ def _with(data: Any, values: dict[Key, Any], at: Key) -> Any:
             raise InputError(f"{dotted((*at, part))}: the file has no place for it.")
         old = result[part] if isinstance(part, int) else result.get(part)
         result[part] = _with(old, group, (*at, part))
+    for name, sources in _FOLLOWS.items():
+        if name in groups and name not in (data or ()):
+            result = _moved(result, name, sources)
     return result
+
+
+def _moved(mapping: dict[str, Any], name: str, after: tuple[str, ...]) -> dict[str, Any]:
+    keys = [key for key in mapping if key != name]
+    place = max((i + 1 for i, key in enumerate(keys) if key in after), default=len(keys))
+    return {key: mapping[key] for key in [*keys[:place], name, *keys[place:]]}
 
 
 def _same(have: Any, wanted: Any) -> bool:

@@ -80,15 +80,18 @@ def tune_file(
     for done, name in enumerate(sorted(names, key=lambda name: _depth(config, name))):
         progress(done, len(names))
         loop = config.loops[name]
+        own = {key: changes[key] for key in changes if key == "latency" or not loop.imc}
+        tuning = _merged(loop.tuning, own)
+        draft.loops[name] = loop.model_copy(update={"tuning": tuning})
         try:
             if loop.imc:
                 reports[name] = _imc_report(tuned.imc_design(draft, name))
+                if own != changes:
+                    reports[name]["warnings"].append("of the options, imc takes only --latency.")
             else:
-                draft.loops[name] = loop.model_copy(
-                    update={"tuning": _merged(loop.tuning, changes)}
-                )
                 reports[name], gains = _tune_loop(draft, name)
-                values |= gains | _tuning_to_save(config, name, draft.loops[name].tuning, changes)
+                values |= gains
+            values |= _tuning_to_save(config, name, tuning, own)
         except InputError as error:
             findings.append((("loops", name, "imc" if loop.imc else "tuning"), str(error)))
             continue

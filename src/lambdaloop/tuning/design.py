@@ -12,7 +12,7 @@ from lambdaloop.model import Model
 from lambdaloop.pid import DERIVATIVE_GAIN, PID
 from lambdaloop.tuning import forms, rules, search
 from lambdaloop.tuning.advice import period_warnings, range_warnings
-from lambdaloop.tuning.margins import Feedback, Margins
+from lambdaloop.tuning.margins import Feedback, Margins, ms_at_least
 from lambdaloop.tuning.plant import Plant
 from lambdaloop.tuning.responses import Scores, score
 from lambdaloop.tuning.rules import Rule
@@ -244,7 +244,7 @@ def _view(rule: Rule, plant: Plant, *, reduce: bool) -> Model | None:
     return rule.view(model, reduce=reduce, extra_delay=plant.extra_delay)
 
 
-def _every_rule(plant: Plant, wishes: Wishes) -> list[Candidate]:
+def _every_rule(plant: Plant, wishes: Wishes, *, hurry: bool = True) -> list[Candidate]:
     contenders = views(plant, wishes)
     if not wishes.lam:
         for _, view in contenders:
@@ -252,7 +252,7 @@ def _every_rule(plant: Plant, wishes: Wishes) -> list[Candidate]:
     found, failures = {}, []
     for rule, view in contenders:
         try:
-            result = _tuned(rule, view, plant, wishes)
+            result = _tuned(rule, view, plant, wishes, hurry=hurry)
         except InputError as error:
             failures.append(f"{rule.id}: {str(error).rstrip('.')}")
             continue
@@ -260,6 +260,8 @@ def _every_rule(plant: Plant, wishes: Wishes) -> list[Candidate]:
         same = tuple(f"{x:.4g}" for x in (pid.kp, pid.ki, pid.kd, *pid.filter_num, *pid.filter_den))
         if same not in found:
             found[same] = _scored(plant, result, wishes)
+    if not found and hurry:
+        return _every_rule(plant, wishes, hurry=False)
     if not found:
         cure = "Use a longer lambda, or give ms." if wishes.lam else "Raise ms."
         raise InputError(f"no rule meets {wishes.aim} ({'; '.join(failures[:2])}). {cure}")
@@ -301,7 +303,8 @@ def _named(plant: Plant, wishes: Wishes) -> Design:
     return replace(result, warnings=tuple(warnings))
 
 
-def _tuned(rule: Rule, view: Model, plant: Plant, wishes: Wishes) -> Design:
+def _tuned(rule: Rule, view: Model, plant: Plant, wishes: Wishes, *, hurry: bool = False) -> Design:
+    """In a `hurry` an Ms that is far too high is not made exact, so a refusal may misquote it."""
     lam, ms = search.checked_aim(wishes.lam, wishes.ms)
 
     def ms_at(lam: float) -> float:
@@ -309,6 +312,8 @@ def _tuned(rule: Rule, view: Model, plant: Plant, wishes: Wishes) -> Design:
             pid = rule.settings(view, lam, wishes.derivative_gain)
         except InputError:
             return math.inf
+        if hurry and (bound := ms_at_least(plant, pid)) > 1.15 * ms:
+            return bound
         return _loop(plant, pid).ms
 
     lam = lam or search.fastest(ms_at, ms, plant, search.bounding_time(plant, view))

@@ -7,7 +7,7 @@ is known in closed form, so a delay of a million periods costs no more than a de
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from lambdaloop.errors import InputError
 from lambdaloop.model import Model
 from lambdaloop.pid import PID, Polynomial, polynomials
 from lambdaloop.tuning.plant import Complexes, Plant, Reals, evaluate, roots
+from lambdaloop.tuning.shapes import total_time
 
 TURN = 2 * math.pi
 PHASE_STEP = 0.2  # radians between neighbouring frequencies, wherever the phase matters
@@ -168,9 +169,12 @@ class Feedback:
         start = -self._integrators * math.pi / 2
         phase += TURN * round((start - phase[0]) / TURN)
         at = np.flatnonzero(above[1:] != above[:-1])
-        crossings = _solve(lambda w: np.log(abs(self._net(w)) + 1e-300), w, at)
-        angles = phase[at] + np.angle(self._net(crossings) * net[at].conj())
-        angles = (angles - crossings * plant.delay) / TURN
+        angles, after = ((phase[i] - w[i] * plant.delay) / TURN for i in (at, at + 1))
+        # Just where the gain crosses 1 matters only if the curve is then near −1.
+        if (np.maximum(abs(angles - angles.round()), abs(after - angles.round())) > 0.43).any():
+            crossings = _solve(lambda w: np.log(abs(self._net(w)) + 1e-300), w, at)
+            angles = phase[at] + np.angle(self._net(crossings) * net[at].conj())
+            angles = (angles - crossings * plant.delay) / TURN
         if (abs(angles % 1 - 0.5) < 1e-10).any():
             return False  # through −1 itself
         turns = float(np.sum(np.round(angles) * np.where(above[at], 1, -1)))
@@ -255,6 +259,22 @@ class Feedback:
         s, warped = 1j * w, self.plant.tustin(1j * w)
         controller = evaluate(self.num, warped) / evaluate(self.den, warped)
         return float(abs(controller * self.plant.sensor(s) / (top + bottom)).max())
+
+
+def ms_at_least(plant: Plant, pid: PID) -> float:
+    """A lower bound on Ms, at a tenth of the cost: it looks at fixed frequencies only."""
+    warped, response = _glance(plant)
+    law = polynomials(pid)
+    bottom = evaluate(law.R, warped)
+    return float(abs(bottom / (bottom + evaluate(law.S, warped) * response)).max())
+
+
+@lru_cache(maxsize=4)
+def _glance(plant: Plant) -> tuple[Complexes, Complexes]:
+    time = total_time(plant.filtered) + plant.extra_delay or 1
+    highest = 3.1 / plant.period if plant.period else 300 / (plant.delay or time)
+    s = 1j * np.geomspace(0.1 / time, highest, 600)
+    return plant.tustin(s), plant.process(s) * plant.sensor(s) * np.exp(-s * plant.delay)
 
 
 _ZOOM = np.linspace(-1, 1, 33)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from difflib import get_close_matches
+from functools import lru_cache
 from typing import NamedTuple
 
 from lambdaloop.errors import InputError
@@ -48,7 +49,7 @@ class Rule(NamedTuple):
         """
         shape = self.shape
         if shape.delay:
-            model = replace(model, delay=model.delay + extra_delay)
+            model = _later(model, extra_delay)
         if self.formula is f.simc:
             # The half rule is a part of this one, and an integrator takes the place of a lag.
             plain = not factored(model).second_order and max(model.leads, default=0) <= 0
@@ -82,6 +83,11 @@ class Rule(NamedTuple):
         if pid.tf and derivative_gain != DERIVATIVE_GAIN:
             return replace(pid, tf=row.td / derivative_gain)
         return pid
+
+
+@lru_cache(maxsize=4)  # every rule asks for the same one
+def _later(model: Model, delay: float) -> Model:
+    return replace(model, delay=model.delay + delay)
 
 
 def find(name: object) -> Rule:

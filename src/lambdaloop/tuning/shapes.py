@@ -59,6 +59,7 @@ def factored(model: Model) -> Model:
     return replace(model, lags=sorted(lags, reverse=True), second_order=pair)
 
 
+@lru_cache(maxsize=64)
 def terms(model: Model) -> Terms:
     """For a model that fits some shape."""
     model = factored(model)
@@ -73,6 +74,7 @@ def terms(model: Model) -> Terms:
     )
 
 
+@lru_cache(maxsize=64)
 def half_rule(model: Model, shape: Shape) -> Model:
     """Skogestad's reduction of a model towards `shape`; it may still not fit.
 
