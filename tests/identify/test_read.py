@@ -112,6 +112,8 @@ WAYS = {
     "a time for each tag": lines(
         padded([ISO[i] for i in MOVES]), padded(OUT[MOVES]), ISO, PV, header="time,out,time,pv"
     ),
+    "a tag over each pair": lines(ISO, OUT, ISO, PV, header="FIC1.OP,,FIC1.PV,"),
+    "a suffix on each tag": lines(ISO, OUT, ISO, PV, header="OP Time,OP ValueY,PV Time,PV ValueY"),
     "a time after each tag": lines(
         PV, TIME, padded(OUT[MOVES]), padded(TIME[MOVES]), header="pv,time,out,time"
     ),
@@ -182,6 +184,18 @@ def test_an_hour_missing_on_an_ordinary_night_stays_a_gap(tmp_path):
 def test_the_time_zone_overrules_a_guessed_clock_change(tmp_path):
     path = save(tmp_path, WAYS["clocks go forward"])
     assert read_record(path, Reading(timezone="UTC")).time[-1] == TIME[-1] + 3600
+
+
+def test_two_hours_sorted_into_one_are_refused(tmp_path):
+    times = [AUTUMN + timedelta(minutes=minute - 200) for minute in range(400)]
+    local = sorted(t.astimezone(BERLIN).strftime("%Y-%m-%d %H:%M:%S") for t in times)
+    with pytest.raises(InputError, match="daylight saving repeats"):
+        read_record(save(tmp_path, lines(local, range(400), range(400))))
+
+
+def test_tags_named_above_a_plain_header_can_be_asked_for(tmp_path):
+    rows = ["FV1,,FT1,", *lines(ISO, OUT, ISO, PV, header="Time,Value,Time,Value")]
+    assert_same(read_record(save(tmp_path, rows), Reading(pv="FT1", out="FV1")))
 
 
 def test_thousands_are_told_from_decimals_by_the_rest_of_the_column(tmp_path):

@@ -43,7 +43,8 @@ def phrase(name: str) -> str:
 
 
 def _without_unit(name: str) -> str:
-    return re.sub(r"\s*[(\[][^)\]]*[)\]]\s*$", "", name)
+    """And without the word that only sets a tag's values apart from its times."""
+    return re.sub(r"\s*[(\[][^)\]]*[)\]]\s*$|(?<!process)(?<!Process) ValueY?$", "", name)
 
 
 def matching(asked: str, names: Sequence[Iterable[str]]) -> list[int]:

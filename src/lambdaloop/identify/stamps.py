@@ -27,6 +27,10 @@ _ZONES = (
     "Pacific/Auckland America/Santiago America/Mexico_City America/Sao_Paulo Asia/Jerusalem "
     "Africa/Cairo"
 )
+_REPEATED_HOUR = (
+    "some times fall in the hour that daylight saving repeats, and nothing tells which of the two "
+    "is meant. Export in UTC or with offsets; or, if no clock changed, give --timezone UTC."
+)
 
 
 class _Months(parserinfo):
@@ -179,10 +183,12 @@ def without_clock_changes(
         return walls, []
     densest = max(clocks, key=lambda clock: len(clock.seconds))
     steps = np.diff(densest.seconds)
-    usual = float(np.median(steps)) if len(steps) else 0.0
+    usual = float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
     # A step an hour too long or too short, at a time when some country's clocks changed.
     odd = np.flatnonzero(np.abs(np.abs(steps - usual) - HOUR) <= max(min(5 * usual, 900), 60))
     if timezone is None and not 0 < len(odd) < 50:
+        if any(map(_crowds_a_repeated_hour, (densest.seconds, *densest.other_readings))):
+            raise InputError(_REPEATED_HOUR)
         return walls, []
     for reading in (densest.seconds, *densest.other_readings):
         shift = float(reading[0] - densest.seconds[0])
@@ -197,13 +203,23 @@ def without_clock_changes(
             if not np.ptp(np.concatenate(seconds) - np.concatenate(walls)) > 1:
                 continue
             if any(unsure):
-                raise InputError(
-                    "some times fall in the hour that daylight saving repeats, and nothing tells "
-                    "which of the two is meant. Export in UTC or with offsets."
-                )
+                raise InputError(_REPEATED_HOUR)
             note = "Allowed for a daylight-saving change; if there was none, give --timezone UTC."
             return list(seconds), [note]
     return walls, []
+
+
+def _crowds_a_repeated_hour(wall: Array) -> bool:
+    """As when an export sorts by local time, and so shuffles two hours into one."""
+    quarters, counts = np.unique(wall // 900, return_counts=True)
+    crowded = quarters[counts > 1.7 * np.quantile(counts, 0.25)]
+    for hour in np.unique(crowded[crowded % 96 < 16] // 4)[:100]:
+        at = _EPOCH + timedelta(hours=hour + 0.5)
+        if np.isin(4 * hour + np.arange(-1, 5), crowded).tolist() == [0, 1, 1, 1, 1, 0] and any(
+            tz.datetime_ambiguous(at, tz.gettz(name)) for name in _ZONES.split()
+        ):
+            return True
+    return False
 
 
 def _to_utc(wall: Array, zone: tzinfo) -> tuple[Array, bool]:

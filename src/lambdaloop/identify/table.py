@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import islice, zip_longest
+from itertools import islice, pairwise, zip_longest
 
 import numpy as np
 
@@ -110,7 +110,7 @@ def find_table(source: Source) -> Table:
     filled = sorted(map(_filled, body))[-1 - len(body) // 10]
     length = Counter(map(len, body)).most_common(1)[0][0]
     width = max(filled, min(length, _filled(header)))
-    above = [_aligned(row, usual, width) for row in (header, units, *others)]
+    above = [_over_values(_aligned(row, usual, width), usual) for row in (header, units, *others)]
     columns = []
     for i in range(max(width, length, _filled(header))):
         name, unit, *headings = (plain(row[i]) if i < len(row) else "" for row in above)
@@ -149,7 +149,7 @@ def _data_rows(kinds: list[list[Kind]]) -> tuple[list[Kind], list[int]]:
 
 def _names_in(row: Row, usual: list[Kind]) -> int:
     """How many columns of values this row could name."""
-    cells = [cell for cell, kind in zip(row, usual, strict=False) if kind in _VALUES]
+    cells = [cell for cell, kind in zip(row, usual, strict=False) if kind in _VALUES and cell]
     cells = [cell for cell in cells if "=" not in cell and not _NO_VALUE.fullmatch(cell)]
     kinds = Counter(map(kind_of, cells))
     if kinds[Kind.STAMP]:
@@ -182,6 +182,15 @@ def _is_units(row: Row) -> bool:
         _UNIT.fullmatch(cell) or (len(words(cell)) == 1 and named_unit(cell)) for cell in cells
     ]
     return bool(cells) and sum(map(bool, units)) >= len(cells) / 2
+
+
+def _over_values(names: Row, kinds: list[Kind]) -> Row:
+    """A tag that heads a pair of columns, its times and its values, names the values."""
+    names = names + [""] * (len(kinds) - len(names))
+    for i, pair in enumerate(pairwise(kinds)):
+        if pair == (Kind.STAMP, Kind.NUMBER) and not names[i + 1] and not is_time_name(names[i]):
+            names[i : i + 2] = "", names[i]
+    return names
 
 
 def _aligned(names: Row, kinds: list[Kind], width: int) -> Row:

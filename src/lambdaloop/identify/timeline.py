@@ -57,7 +57,9 @@ def implied_unit(values: Array, name: str) -> tuple[float, str]:
             "the time may count seconds or a spreadsheet's days. Say which with --time-unit s "
             "or --time-unit d."
         )
-    if re.search(r"[(\[].*\w.*[)\]]", name) and not re.search("utc|unix|epoch", name, re.I):
+    if re.search(r"[(\[].*\w.*[)\]]|[ _/](m|ticks?|samples?)$", name) and not re.search(
+        "utc|unix|epoch", name, re.I
+    ):
         raise InputError(f'the unit of "{name}" is not known. Give --time-unit or --period.')
     return 1.0, "seconds; --time-unit says otherwise"
 
