@@ -31,6 +31,22 @@ DATE = re.compile(
     r"|\d\d?\.?[-/ ]?[^\W\d_]{3,9}\.?[-/ ,]*\d{2,4}\b|[^\W\d_]{3,9}\.?[-/ ]\d\d?[-/ ,]+\d{2,4}\b"
     r"|\d{4}年\d\d?月\d\d?日"
 )
+# Rarer ways to write a time, and how DATE and CLOCK would have them.
+_RESPELLINGS = [
+    (re.compile(pattern), replacement)
+    for pattern, replacement in (
+        (
+            r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)([0-5]\d)(?:\.?(\d{3,9}))?"
+            r"(?!\d)(?<!^\d{18})(?<!^\d{19})",
+            r"\1-\2-\3 \4:\5:\6.\g<7>0",
+        ),
+        (r"^([^:]{5,}\d)[ T_-](\d\d?)([.-])(\d\d)\3(\d\d)(?![\d:])", r"\1 \2:\4:\5"),
+        (r"(?:上午|午前|오전) ?([\d:.]+)", r"\1 AM"),
+        (r"(?:下午|午後|오후) ?([\d:.]+)", r"\1 PM"),
+        (r"^(\d+)\.(?=\d\d:\d\d:\d\d)", r"\1 days "),
+        (r"^[^\W\d_]{2,10}, |(?<=\d)(st|nd|rd|th)\b|,(?= \d\d?:)|(?<=[+-]\d{4}) \(.*\)$", ""),
+    )
+]
 _SWITCH = {"true": 1.0, "false": 0.0}
 
 
@@ -50,9 +66,16 @@ def plain(cell: str) -> str:
     return cell.strip().removeprefix('="').strip("\"'").strip()
 
 
+def respelled(cell: str) -> str:
+    cell = plain(cell)
+    for pattern, replacement in _RESPELLINGS if len(cell) > 8 else ():
+        cell = pattern.sub(replacement, cell)
+    return cell
+
+
 @lru_cache(maxsize=20_000)
 def kind_of(cell: str) -> Kind:
-    cell = plain(cell)
+    cell = respelled(cell)
     if not cell:
         return Kind.EMPTY
     if _NUMBER.fullmatch(cell) or cell.lower() in _SWITCH:

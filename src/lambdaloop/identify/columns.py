@@ -102,6 +102,10 @@ def choose(
 
 def find_clocks(table: Table) -> list[Clock]:
     """Every time in the file, from left to right."""
+    units = [_part_of_day(column) for column in table.columns]
+    for i in range(len(units)):
+        if units[i : i + 2] == [3600, 60]:
+            return [tuple(table.columns[i : i + 2 + (units[i + 2 : i + 3] == [1])])]
     clocks: list[Clock] = []
     for column in table.columns:
         last = clocks[-1] if clocks and clocks[-1][-1].index == column.index - 1 else ()
@@ -115,7 +119,27 @@ def find_clocks(table: Table) -> list[Clock]:
             clocks[-1] = (*last, column)
         elif column.kind is Kind.NUMBER and _is_elapsed(column):
             clocks.append((column,))
-    return clocks
+    # Neither the start of a batch nor a pump's running time is when a row was taken.
+    clocks = [
+        c for c in clocks if any(len(set(part.sample)) > 1 or len(part.sample) < 5 for part in c)
+    ] or clocks
+    plainly = [clock for clock in clocks if not _times_something_else(clock[0], table)]
+    return plainly or clocks
+
+
+def _part_of_day(column: Column) -> float | None:
+    """The unit of a column that may be the hours, the minutes or the seconds of a clock."""
+    name, values = words(column.name), sample_numbers(column)
+    unit = named_unit(column.name) if len(name) == 1 and values and max(values) < 60 else None
+    return unit if unit == 1 or all(value.is_integer() for value in values) else None
+
+
+def _times_something_else(column: Column, table: Table) -> bool:
+    """Its name has more than words of time, and they are not those of a tag beside it."""
+    rest = {word for word in words(column.name) if not (is_time_name(word) or named_unit(word))}
+    beside = (c for c in table.columns if abs(c.index - column.index) == 1)
+    named = any(rest & set(words(c.name)) for c in beside)
+    return column.kind is Kind.NUMBER and bool(rest) and not named
 
 
 def _has_time(column: Column) -> bool:
@@ -270,12 +294,16 @@ def tag_columns(
         return None
     numeric = [c for c in table.columns if c.kind is Kind.NUMBER and c not in timed]
     numeric = [c for c in numeric if not _QUALITY.search(phrase(c.name))]
+    numeric = [c for c in numeric if phrase(c.name) == "value"] or numeric
     for column in table.columns:
         names = [[name] for name in set(column.sample)]
         holds = any(matching(name, names) for name in asked if kind_of(name) is Kind.TEXT)
         titled = column.name and phrase(column.name) and _TAG.fullmatch(phrase(column.name))
         values = [c for c in numeric if _VALUE.fullmatch(phrase(c.name))] or numeric
-        if column.kind is Kind.TEXT and (holds or (titled and len(values) == 1)):
+        values = [c for c in values if c is not column]
+        if numbers_tags(column, asked) or (
+            column.kind is Kind.TEXT and (holds or (titled and len(values) == 1))
+        ):
             if len(values) != 1:
                 raise InputError(
                     f"{column} names the tags, but it is not plain which column has their values. "
@@ -283,6 +311,12 @@ def tag_columns(
                 )
             return column, values[0]
     return None
+
+
+def numbers_tags(column: Column, asked: Iterable[str | None]) -> bool:
+    """A database may know its tags by number: then those numbers are what was asked for."""
+    titled = re.fullmatch(r"(tag|point|var) ?(id|index)", phrase(column.name))
+    return bool(titled) and all(name in column.sample for name in asked)
 
 
 def quality_of(values: Column, table: Table, anywhere: bool) -> Column | None:

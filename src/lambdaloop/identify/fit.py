@@ -7,12 +7,10 @@ from itertools import count
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.ndimage import median_filter
 
 from lambdaloop.errors import InputError
-from lambdaloop.identify import search
-from lambdaloop.identify.judge import findings
+from lambdaloop.identify import glitches, search
+from lambdaloop.identify.judge import Finding, clipped, findings
 from lambdaloop.identify.ranges import CONFIDENCE, ranges
 from lambdaloop.identify.record import Record, counted
 from lambdaloop.identify.response import STRUCTURES, Trend, time_constants
@@ -78,15 +76,23 @@ def fit_record(
     """Fit `structure`, or the simplest that the record supports, and judge the result."""
     if structure != "auto" and structure not in STRUCTURES:
         raise InputError(f'structure is "{structure}". Use auto, {", ".join(STRUCTURES)}.')
+    record, notes = glitches.without_outages(record)
+    fit = _fit(record, structure, progress)
+    return replace(fit, notes=notes + fit.notes)
+
+
+def _fit(
+    record: Record, structure: str, progress: Callable[[int, int], None], *known: Finding
+) -> Fit:
     whole, offset = _trend(record)
     if lack := _nothing_to_fit(whole):
-        return Fit("refused", (lack,))
+        return Fit("refused", (*(finding.reason for finding in known), lack))
     stage = count(1)
 
     def tick() -> None:
         progress(next(stage), _STAGES)
 
-    spikes = _stand_out(whole.pv, whole)
+    spikes = glitches.spikes(whole.pv, whole)
     if _nothing_to_fit(whole.only(~spikes)):
         spikes[:] = False
     view = search.view(whole.only(~spikes))
@@ -98,15 +104,23 @@ def fit_record(
     best = brief.refined(whole.only(~spikes), steps=12)
     tick()
     # The model now tells a spike from a quick, true movement.
-    confirmed = _stand_out(whole.pv - best.predict(whole), whole, 4 * best.rmse)
+    confirmed = glitches.spikes(whole.pv - best.predict(whole), whole, 4 * best.rmse)
     if (confirmed != spikes).any() and not _nothing_to_fit(whole.only(~confirmed)):
         spikes, best = confirmed, best.refined(whole.only(~confirmed), steps=12)
     tick()
     if not best.gain:
         return Fit("refused", ("The measurement does not answer the output.",))
+    if not known and (saturation := clipped(best)):
+        # The flat stretches would bend the model, so start again without them.
+        finding, limit = saturation
+        flat = (record.pv - offset == limit) & (record.time > whole.time[whole.pv != limit][0])
+        return _fit(
+            replace(record, pv=np.where(flat, np.nan, record.pv)), structure, progress, finding
+        )
     model = _model(best)
     uncertainty = ranges(best, model)
-    problems = findings(best, brief, uncertainty, whole.time[spikes])
+    problems = [*known, *findings(best, brief, uncertainty, whole.time[spikes])]
+    problems.sort(key=lambda finding: not finding.refuses)
     tick()
     refused = any(problem.refuses for problem in problems)
     return Fit(
@@ -154,15 +168,6 @@ def _nothing_to_fit(trend: Trend) -> str | None:
     if trend.watched < 4 * trend.period:
         return "The test ended too early: the record stops as the output moves."
     return None
-
-
-def _stand_out(values: Array, trend: Trend, at_least: float = 0.0) -> NDArray[np.bool_]:
-    """Which values are spikes: up to three in a row, far from their neighbours' median."""
-    away = np.abs(values - median_filter(values, 7, mode="mirror"))
-    noise = 1.05 * np.median(np.abs(np.diff(values)))  # the deviation, were it white
-    span = np.ptp(median_filter(trend.pv, 7, mode="mirror"))
-    limit = max(6 * noise, 2.5 * min(trend.resolution, span), 0.03 * span, at_least)
-    return np.asarray(away > limit)
 
 
 def _name(candidate: Candidate) -> str:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lambdaloop.identify.glitches import runs
 from lambdaloop.identify.response import STRUCTURES, Shape, Trend, regressors
 from lambdaloop.identify.search import (
     Candidate,
@@ -28,17 +29,31 @@ class Finding(NamedTuple):
 def findings(
     best: Candidate, brief: Candidate, ranges: dict[str, Any], spike_times: Array
 ) -> list[Finding]:
-    """All that is wrong, the worst first. `brief` is the fit on a view that is quick to refit."""
+    """What is wrong with a fit. `brief` is the fit on a view that is quick to refit."""
     feedback = list(_feedback(best))
-    found = [
+    return [
+        *_swapped(best),
         *feedback,
-        *_clipped_measurement(best),
         *_nonlinear(brief),
         *_ended_early(best),
         *_coarse_sampling(best, spike_times),
         *_unexplained(best, ranges, widest=0.3 if feedback else 0.6),
     ]
-    return sorted(found, key=lambda finding: not finding.refuses)
+
+
+def _swapped(best: Candidate) -> Iterator[Finding]:
+    """The measurement goes in a few clean steps, and the output wanders after them."""
+    trend = best.trend
+    jumps = np.abs(np.diff(trend.pv)) > 0.2 * np.ptp(trend.pv)
+    rest = np.abs(np.diff(trend.pv))[~jumps].sum()
+    stepped = 0 < jumps.sum() <= MOST_STEPS and rest < 0.1 * np.ptp(trend.pv)
+    smooth = np.abs(trend.moves).max() < 0.5 * np.ptp(trend.levels)
+    if stepped and smooth and len(trend.moves) > 10 * jumps.sum():
+        yield Finding(
+            "The measurement moves only in a few jumps while the output moves smoothly. Either "
+            "--pv-column and --out-column are swapped, or the valve sticks.",
+            refuses=True,
+        )
 
 
 def _misfit(best: Candidate) -> float:
@@ -124,10 +139,17 @@ def _coarse_sampling(best: Candidate, spike_times: Array) -> Iterator[Finding]:
     rise = _rise(best)
     last = trend.last_move(spike_times)
     in_rise = (last > 0) & (spike_times - trend.move_times[last] < best.delay + rise)
+    begins = trend.move_times[np.abs(trend.moves) > 0.2 * np.abs(trend.moves).max()] + best.delay
+    seen = np.searchsorted(trend.time, begins + rise) - np.searchsorted(trend.time, begins)
     if rise < 1.5 * trend.period:
         yield Finding(
             f"The process is about as quick as the sampling ({trend.period:.3g} s), so the lag "
             "and the delay are poorly determined. Record faster."
+        )
+    elif seen.sum() < min(3, 0.3 * rise / trend.period):
+        yield Finding(
+            "A gap in the measurement hides the start of the response, so the lag and the delay "
+            "are poorly determined. Repeat the test."
         )
     elif in_rise.any() and rise < 8 * trend.period:
         yield Finding(
@@ -136,12 +158,12 @@ def _coarse_sampling(best: Candidate, spike_times: Array) -> Iterator[Finding]:
         )
 
 
-def _clipped_measurement(best: Candidate) -> Iterator[Finding]:
-    """The measurement runs into its highest or lowest value and stays exactly there."""
+def clipped(best: Candidate) -> tuple[Finding, float] | None:
+    """The measurement runs into its highest or lowest value and stays there; and that value."""
     trend, pv = best.trend, best.trend.pv
     predicted = pv - best.residuals
     for side, limit in (("top", pv.max()), ("bottom", pv.min())):
-        edges = np.flatnonzero(np.diff(np.r_[False, pv == limit, False])).reshape(-1, 2)
+        edges = runs(pv == limit)
         for start, end in edges[(edges[:, 1] - edges[:, 0] >= 8) & (edges[:, 0] >= 3)][:50]:
             # Noise that stops, or a climb that is cut off.
             before = np.abs(np.diff(pv[max(start - 12, 0) : start + 1]))
@@ -151,12 +173,13 @@ def _clipped_measurement(best: Candidate) -> Iterator[Finding]:
             if (sudden and best.rmse > trend.resolution / 2) or (
                 beyond and np.ptp(predicted[start:end]) > visible
             ):
-                yield Finding(
+                reason = (
                     f"The measurement saturates: it is flat at its {side} from "
-                    f"{trend.time[start]:g} s to {trend.time[end - 1]:g} s, so the gain is "
-                    "understated. Test further from that limit."
+                    f"{trend.time[start]:g} s to {trend.time[end - 1]:g} s. The model is "
+                    "fitted to the rest. Test further from that limit."
                 )
-                return
+                return Finding(reason), float(limit)
+    return None
 
 
 def _feedback(best: Candidate) -> Iterator[Finding]:

@@ -15,7 +15,14 @@ from lambdaloop.identify.cells import Cells, Kind, decimal_marks, numbers, unit_
 from lambdaloop.identify.columns import Clock, Signal
 from lambdaloop.identify.record import Record, counted
 from lambdaloop.identify.source import Progress, open_source
-from lambdaloop.identify.stamps import DATE_ORDERS, DAY, Stamps, read_stamps, without_clock_changes
+from lambdaloop.identify.stamps import (
+    DATE_ORDERS,
+    DAY,
+    Stamps,
+    read_stamps,
+    unwrap,
+    without_clock_changes,
+)
 from lambdaloop.identify.table import Column, Table, find_table
 from lambdaloop.sampling import Array
 
@@ -83,13 +90,13 @@ class _Reader:
     def record(self, progress: Progress) -> Record:
         out, pv = self._signals()
         wanted = {c for s in (out, pv) for c in (s.values, s.quality, s.tags, *s.clock) if c}
-        self.cells, self.lines, overlong = self.table.read(wanted, progress)
-        if len(overlong) > 0.05 * len(self.lines):
+        self.cells, self.lines, astray = self.table.read(wanted, progress)
+        if len(astray) > 0.05 * len(self.lines) + 5:
             raise InputError(
-                f"line {overlong[0]}: it has more cells than the other rows, as have "
-                f"{len(overlong) - 1:,} more. Export again with no comma inside a number."
+                f"line {astray[0]}: it has more or fewer cells than the other rows, as have "
+                f"{len(astray) - 1:,} more. Export again with semicolons between the cells."
             )
-        self._skipped("with too many cells", overlong)
+        self._skipped("with too many or too few cells", astray)
         if out.tags:
             out, pv = self._tags(out)
         clocks = " and ".join(map(str, dict.fromkeys(out.clock + pv.clock)))
@@ -109,7 +116,8 @@ class _Reader:
         clocks = columns.asked_clocks(table, reading.time, found) if reading.time else found
         asked = {"out": reading.out, "pv": reading.pv}
         timed = {column for clock in clocks + found for column in clock}
-        numbered = [columns.by_number(table, name) for name in asked.values()]
+        by_id = any(columns.numbers_tags(column, asked.values()) for column in table.columns)
+        numbered = [None if by_id else columns.by_number(table, name) for name in asked.values()]
         long = None if any(numbered) else columns.tag_columns(table, asked.values(), timed)
         if not all(numbered):
             self.notes += columns.check_header(table)
@@ -174,7 +182,9 @@ class _Reader:
         """One group if the signals share their rows and their clock; otherwise one each."""
         everything = np.ones(len(self.lines), bool)
         rows = [self.cells[s.tags] == s.name if s.tags else everything for s in (out, pv)]
-        values = np.column_stack([self._values(s, r) for s, r in zip((out, pv), rows, strict=True)])
+        values = np.column_stack(
+            [self._values(out, rows[0], is_output=True), self._values(pv, rows[1], is_output=False)]
+        )
         # Tags that take turns share a clock, which shows a clock change even to a quiet tag.
         in_turns = np.count_nonzero(np.diff(rows[0][rows[0] | rows[1]])) > 1
         if out.clock == pv.clock and (not out.tags or (in_turns and out.clock)):
@@ -188,7 +198,7 @@ class _Reader:
         mark = _DECIMALS.get(self.reading.decimal or "")
         return numbers(self.cells[column][rows], self.lines[rows], mark, self.marks)
 
-    def _values(self, signal: Signal, rows: Cells) -> Array:
+    def _values(self, signal: Signal, rows: Cells, *, is_output: bool) -> Array:
         cells, lines = self.cells[signal.values][rows], self.lines[rows]
         values = self._numbers(signal.values, rows)
         odd = np.isin(values, _PLACEHOLDERS) | (np.abs(values) > 1e20)
@@ -205,6 +215,8 @@ class _Reader:
             bad = _bad_quality(self.cells[signal.quality][rows]) & np.isfinite(values)
             self._skipped(f"marked bad in {signal.quality}", lines[bad])
             values[bad] = np.nan
+        if is_output:
+            self._note_hidden_moves(values, cells != "", lines)
         if np.isnan(values).all():
             raise InputError(f"{signal} holds no good numbers.")
         if empty := int((cells == "").sum()):
@@ -212,6 +224,16 @@ class _Reader:
         result = np.full(len(rows), np.nan)
         result[rows] = values
         return result
+
+    def _note_hidden_moves(self, values: Array, filled: Cells, lines: Cells) -> None:
+        values, lines = values[filled], lines[filled]
+        good = np.flatnonzero(np.isfinite(values))
+        moves = np.abs(np.diff(values[good]))
+        for at in good[1:][(np.diff(good) > 1) & (moves > 0.3 * moves.max(initial=0))][:1]:
+            self.notes.append(
+                f"The output moved while it was bad, just before line {lines[at]}. If the move "
+                "was earlier than its first good value, the true delay is longer by that much."
+            )
 
     def _timed(self, clock: Clock, rows: Cells, values: Array) -> _Rows:
         """The rows that have a time, oldest first."""
@@ -224,6 +246,11 @@ class _Reader:
                 f'line {lines[first]}: cannot read the time "{self.cells[clock[0]][rows][first]}" '
                 f"in {clock[0]}, nor that of {lost.sum() - 1:,} more rows. Choose another with "
                 "--time-column, or give --period."
+            )
+        if timed.sum() > 20 and len(np.unique(stamps.seconds[timed])) < 3:
+            raise InputError(
+                f"the time in {clock[0]} hardly changes. Choose another with --time-column, or "
+                "give --period."
             )
         self._skipped("with no time", lines[lost])
         order = np.flatnonzero(timed)
@@ -241,18 +268,27 @@ class _Reader:
         first = clock[0]
         unit = timeline.TIME_UNITS.get(self.reading.time_unit or "")
         unit = unit or timeline.named_unit(f"{first.title} {unit_of(first.sample[0])}")
+        if first.kind is Kind.NUMBER and len(clock) > 1:
+            fields = (self._numbers(c, rows) * 60.0 ** (2 - i) for i, c in enumerate(clock))
+            return Stamps(unwrap(np.sum(list(fields), axis=0), DAY))
         if first.kind is Kind.NUMBER:
             values = self._numbers(first, rows)
+            if not unit and (seconds := timeline.unpacked(values)) is not None:
+                return Stamps(seconds, notes=("Read the time as hhmmss.",))
             if not unit:
                 unit, meaning = timeline.implied_unit(values, first.title)
                 self.notes.append(f"Read the time as {meaning}.")
             return Stamps(values * unit)
         parts = sorted((c for c in clock if c.kind is Kind.STAMP), key=lambda c: not c.has_date)
-        text = self.cells[parts[0]][rows]
+        text, times = (
+            np.strings.replace(self.cells[c][rows], ".", ":")
+            if c.is_dotted_clock
+            else self.cells[c][rows]
+            for c in (parts[0], parts[-1])
+        )
         if len(parts) > 1:
             # A date may be written only when it changes, or with a midnight of its own.
             text = text[np.maximum.accumulate(np.where(text != "", np.arange(len(text)), 0))]
-            times = self.cells[parts[1]][rows]
             text = np.where(times != "", np.strings.replace(text, "00:00:00", "") + " " + times, "")
         stamps = read_stamps(text, self.lines[rows], self.reading.date_order, unit)
         if len(clock) > len(parts) and not (stamps.seconds % 1 > 0).any():

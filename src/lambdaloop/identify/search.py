@@ -204,7 +204,10 @@ def simplest(found: list[Candidate]) -> Candidate:
         total += (shape.lags + shape.integrator) * min(max(price, 0.03), 0.08)
         total += shape.lead * min(max(price, 0.03), 0.4) + 0.3 * (candidate.lead > 0)
         total += shape.free_start * min(1.5 * price, 0.2)
-        if not shape.integrator:
+        if shape.integrator:
+            # With a lead that long it is a plain lag, whose gain is lost in the lead.
+            total += 0.4 * (candidate.lead > trend.duration / 4)
+        else:
             stand_in = candidate.rmse > 1.05 * closest.rmse  # for something that is not drift
             total += shape.drift * min(price + 0.2 * stand_in, 0.4)
             total += shape.drift * shape.free_start * min(price, 0.4)  # together they fit anything

@@ -10,6 +10,7 @@ from datetime import date, datetime, time, timedelta
 from io import TextIOWrapper
 from itertools import islice
 from pathlib import Path
+from statistics import median_high
 
 from lambdaloop.errors import InputError
 from lambdaloop.identify.cells import Kind, kind_of
@@ -29,8 +30,11 @@ _BYTE_ORDER_MARKS = (
 )
 # Between spaces, a quoted name is one cell, and so is a name with its unit or a time with its zone.
 _WORD = re.compile(
-    r'"([^"]*)"|(\S+(?: (?:[AaPp][Mm]|UTC|[+-]\d\d:\d\d)(?!\S))*(?:(?<![)\]]) [(\[][^)\]]*[)\]])?)'
+    r'"([^"]*)"|(Bad Input|No Data|I/O Timeout'
+    r"|\S+(?: (?:[AaPp][Mm]|UTC|[+-]\d\d:\d\d)(?!\S))*(?:(?<![)\]]) [(\[][^)\]]*[)\]])?)"
 )
+# These would hide a name, and would command the terminal on which a message quotes them.
+_CONTROL = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 Row = list[str]
 Progress = Callable[[int, int], None]
@@ -66,15 +70,20 @@ def open_source(path: Path, sheet: str | None) -> Source:
         raise InputError("it is empty.")
     if len(re.findall(r"[\x00-\x08\x0e-\x19\x1c-\x1f]", text)) > 0.01 * len(text) + 1:
         raise InputError("it is a binary file. Export the trend as CSV or xlsx.")
-    lines = re.split(r"\r\n?|\n", text)[:HEAD_ROWS]
-    separator = max(_SEPARATORS, key=lambda each: _share_of_values(lines[-200:], each))
+    lines = [_CONTROL.sub("", line) for line in re.split(r"\r\n?|\n", text)[:HEAD_ROWS][-200:]]
+    separator = max(_SEPARATORS, key=lambda each: _share_of_values(lines, each))
+    width = median_high(len(row) for row in _split(lines, separator))
 
     def rows(progress: Progress) -> Iterator[Row]:
         size = path.stat().st_size
         with path.open("rb") as file, TextIOWrapper(file, encoding, "replace") as lines:
-            while batch := lines.readlines(1 << 18):
-                yield from _split(batch, separator)
+            batch = _with_whole_headings(lines.readlines(1 << 18), separator)
+            while batch:
+                if _CONTROL.search("".join(batch)):
+                    batch = [_CONTROL.sub("", line) for line in batch]
+                yield from _split(batch, separator, width)
                 progress(file.tell(), size)
+                batch = lines.readlines(1 << 18)
 
     return Source(rows, separator)
 
@@ -98,16 +107,32 @@ def _encoding(start: bytes) -> str:
     return "utf-8"
 
 
-def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
+def _with_whole_headings(lines: list[str], separator: str) -> list[str]:
+    """Join a row near the top that has line breaks in quotes. Blank lines keep the count."""
+    for first, line in enumerate(lines[:50]):
+        if lines[first].count('"') % 2 and re.search(rf'(^|[{separator}])"[^"]*$', line):
+            odd = (i for i, later in enumerate(lines[: first + 30]) if later.count('"') % 2)
+            last = next((i for i in odd if i > first), first)
+            joined = " ".join(part.rstrip("\n") for part in lines[first : last + 1])
+            lines[first : last + 1] = [""] * (last - first) + [joined]
+    return lines
+
+
+def _split(lines: Iterable[str], separator: str, width: int = 0) -> Iterator[Row]:
     """A line is a row whatever its quotes, so that one stray quote cannot swallow the file."""
     for line in lines:
-        line = line.rstrip("\r\n\0\x1a")
+        line = line.rstrip("\n").replace(" -> ", separator)  # a serial monitor's time stamp
         if separator == _SPACES:
-            yield [quoted or plain for quoted, plain in _WORD.findall(line)]
+            row = [quoted or plain for quoted, plain in _WORD.findall(line)]
+            # In columns that are lined up, a single space may lie within a cell.
+            wide = re.split(r"\s{2,}", line.strip()) if len(row) > width else row
+            yield wide if len(wide) == width else row
         elif '"' not in line or len(line) > csv.field_size_limit():
             yield line.split(separator)
         else:
-            yield next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            row = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            # A spreadsheet that expects another separator saves each row as one quoted cell.
+            yield next(csv.reader(row, delimiter=separator)) if len(row) == 1 else row
 
 
 def _share_of_values(lines: list[str], separator: str) -> float:
@@ -164,4 +189,6 @@ def _as_text(value: object) -> str:
     if isinstance(value, timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+    return (
+        str(value).removesuffix(".0") if isinstance(value, float) else _CONTROL.sub("", str(value))
+    )

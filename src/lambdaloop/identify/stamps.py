@@ -13,7 +13,7 @@ from dateutil import tz
 from dateutil.parser import parserinfo
 
 from lambdaloop.errors import InputError
-from lambdaloop.identify.cells import CLOCK, Cells, plain
+from lambdaloop.identify.cells import CLOCK, Cells, plain, respelled
 from lambdaloop.sampling import Array
 
 HOUR, DAY = 3600.0, 86400.0
@@ -67,8 +67,8 @@ def read_stamps(cells: Cells, lines: Cells, order: str | None, unit: float | Non
     texts: dict[str, int] = {}  # what stands around the clock: few different ones
     which, clock = np.zeros(len(cells), int), np.full(len(cells), np.nan)
     short, fraction, half_day = np.zeros(len(cells), bool), False, False
-    for row, cell in enumerate(cells):
-        cell = plain(cell)
+    usual = all(plain(cell) == respelled(cell) for cell in cells[:: len(cells) // 200 + 1])
+    for row, cell in enumerate(map(plain if usual else respelled, cells)):
         if found := CLOCK.search(cell):
             hours, minutes, seconds, digits, half = found.groups()
             hour = int(hours) % 12 + 12 * (half in "pP") if half else int(hours)
@@ -102,13 +102,15 @@ def read_stamps(cells: Cells, lines: Cells, order: str | None, unit: float | Non
                     "--time-unit min or --time-unit s."
                 )
             if unit != 60:
-                return Stamps(_unwrap(clock / 60, HOUR), notes=("Times are minutes:seconds.",))
+                return Stamps(unwrap(clock / 60, HOUR), notes=("Times are minutes:seconds.",))
         days = [int(n[1]) if (n := re.match(r"(\d+) days?", text)) else 0 for text in texts]
-        return Stamps(_unwrap(clock + DAY * np.array(days)[which] - np.nan_to_num(offsets), DAY))
+        return Stamps(unwrap(clock + DAY * np.array(days)[which] - np.nan_to_num(offsets), DAY))
 
     # Spreadsheets write midnight as a bare date.
     clock = np.nan_to_num(clock) - np.nan_to_num(offsets)
     readings = [each + clock for each, n in zip(readings, valid, strict=True) if n == max(valid)]
+    for each in readings:  # a clock that was not yet set says 1970, or the like
+        each[np.abs(each - np.nanmedian(each)) > 3650 * DAY] = np.nan
     best, *others = sorted(readings, key=_longest_step)
     alike = [each for each in others if np.nanmax(each - best) - np.nanmin(each - best) < 1]
     notes: tuple[str, ...] = ()
@@ -128,7 +130,7 @@ def _longest_step(seconds: Array) -> float:
     return float(np.diff(np.sort(seconds[np.isfinite(seconds)])).max(initial=0))
 
 
-def _unwrap(clock: Array, cycle: float) -> Array:
+def unwrap(clock: Array, cycle: float) -> Array:
     """A clock with no date starts again each day; a count of hours that passes one does not."""
     known = np.isfinite(clock)
     if known.any() and np.ptp(clock[known]) < cycle:

@@ -3,12 +3,13 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice, pairwise, zip_longest
 
 import numpy as np
 
 from lambdaloop.errors import InputError
-from lambdaloop.identify.cells import CLOCK, DATE, Cells, Kind, kind_of, plain
+from lambdaloop.identify.cells import CLOCK, DATE, Cells, Kind, kind_of, plain, respelled
 from lambdaloop.identify.source import MAX_ROWS, Progress, Row, Source
 from lambdaloop.identify.timeline import named_unit, words
 
@@ -39,13 +40,24 @@ class Column:
     def title(self) -> str:
         return f"{self.name} {self.unit}".strip()
 
+    @cached_property
+    def is_dotted_clock(self) -> bool:
+        """12.55.06 looks like a date, but no record spans years, nor has a month 55."""
+        found = [re.fullmatch(r"[012]?\d\.([0-5]\d)\.([0-5]\d)", cell) for cell in self.sample]
+        fields = [each.groups() for each in found if each]
+        seconds, minute = {each[1] for each in fields}, max(fields, default=("",))[0]
+        return len(fields) > 0.9 * len(found) and (len(seconds) > 3 or minute > "31")
+
     @property
     def has_date(self) -> bool:
-        return self.kind is Kind.STAMP and any(map(DATE.search, self.sample[:20]))
+        return self._shows(DATE) and not self.is_dotted_clock
 
     @property
     def has_clock(self) -> bool:
-        return self.kind is Kind.STAMP and any(map(CLOCK.search, self.sample[:20]))
+        return self._shows(CLOCK) or self.is_dotted_clock
+
+    def _shows(self, part: re.Pattern[str]) -> bool:
+        return self.kind is Kind.STAMP and any(map(part.search, map(respelled, self.sample[:20])))
 
 
 @dataclass(frozen=True)
@@ -59,10 +71,13 @@ class Table:
     def read(
         self, wanted: set[Column], progress: Progress
     ) -> tuple[dict[Column, Cells], Cells, Cells]:
-        """The cells of these columns, their line numbers, and the lines with too many numbers."""
+        """The cells of these columns, their line numbers, and the lines whose cells may be astray."""
+        # Between spaces, an empty cell leaves no trace, and the later ones move up.
+        fewest = max(column.index for column in wanted) + 1
+        fewest = max(fewest, self.width) if self.source.separator == " " else 0
         width, text = len(self.columns), np.dtypes.StringDType()
         parts: dict[Column, list[Cells]] = {column: [] for column in wanted}
-        lines, overlong = [], []
+        lines, astray = [], []
         rows = enumerate(
             islice(self.source.rows(progress), self.first_row, None), self.first_row + 1
         )
@@ -71,17 +86,19 @@ class Table:
                 raise InputError(f"it has more than the limit of {MAX_ROWS:,} rows. Export less.")
             kept = []
             for line, row in batch:
-                if len(row) > width and Kind.NUMBER in map(kind_of, row[width:]):
-                    overlong.append(line)
-                    row = [""] * width
-                elif row == self.header or not "".join(row).strip() or row[0].startswith("# "):
+                if row == self.header or not "".join(row).strip() or row[0].startswith("# "):
                     continue
+                if len(row) < fewest or (
+                    len(row) > width and Kind.NUMBER in map(kind_of, row[width:])
+                ):
+                    astray.append(line)
+                    row = [""] * width
                 kept.append((line, row if len(row) >= width else row + [""] * (width - len(row))))
             lines.append(np.array([line for line, _ in kept], dtype=np.int32))
             for column, cells in parts.items():
                 cells.append(np.array([row[column.index].strip() for _, row in kept], dtype=text))
         columns = {column: np.concatenate(cells) for column, cells in parts.items()}
-        return columns, np.concatenate(lines), np.array(overlong)
+        return columns, np.concatenate(lines), np.array(astray)
 
 
 def find_table(source: Source) -> Table:
@@ -90,7 +107,10 @@ def find_table(source: Source) -> Table:
     usual, data = _data_rows(kinds)
     # A few numbers in a preamble are not the data if a whole header follows them.
     enough = max(2, 0.6 * sum(kind in _VALUES for kind in usual))
-    names = [_names_in(row, usual) for row in head[: data[min(5, len(data) // 4)]]]
+    top = data[min(5, len(data) // 4)]
+    # So is a table of the tags' ranges, if the first header to name a time comes after it.
+    timed = (i for i in range(data[len(data) // 4]) if _heads_a_time(head[i], usual, enough))
+    names = [_names_in(row, usual) for row in head[: max(top, next(timed, 0) + 1)]]
     titled = [i for i, count in enumerate(names) if count >= enough]
     titled = [i for i in titled if head[i] not in head[:i]]
     first = next(i for i in data if i > max(titled, default=-1))
@@ -102,7 +122,8 @@ def find_table(source: Source) -> Table:
 
     at = max(titled, key=merit, default=first)
     header = head[at] if titled else []
-    units = next((row for row in head[at + 1 : first] if _is_units(row)), [])
+    near = [*head[at + 1 : first], *(head[i] for i in titled if i == at - 1)]
+    units = next((row for row in near if _is_units(row) or _has_time_unit(row, header)), [])
     while first > at + 1 and _is_failed_sample(head[first - 1]):
         first -= 1
     others = [head[i] for i in range(first) if i != at and (i in titled or i + 1 == at)]
@@ -157,6 +178,18 @@ def _names_in(row: Row, usual: list[Kind]) -> int:
     if any(is_time_name(cell) and ":" not in cell[-1:] for cell in cells[:1] + cells[-1:]):
         return kinds[Kind.TEXT] + kinds[Kind.NUMBER]  # a channel's name may be a number
     return len({cell for cell in cells if kind_of(cell) is Kind.TEXT})
+
+
+def _heads_a_time(row: Row, usual: list[Kind], enough: float) -> bool:
+    return _names_in(row, usual) >= enough and any(map(is_time_name, row))
+
+
+def _has_time_unit(row: Row, header: Row) -> bool:
+    """Under a time's name, and in a row with no numbers: "Min" may also head the least values."""
+    pairs = zip(header, row, strict=False)
+    return Kind.NUMBER not in map(kind_of, row) and any(
+        is_time_name(name) and len(words(cell)) == 1 and named_unit(cell) for name, cell in pairs
+    )
 
 
 def _is_failed_sample(row: Row) -> bool:

@@ -7,24 +7,29 @@ from numpy.typing import NDArray
 
 from lambdaloop.errors import InputError
 from lambdaloop.identify.cells import Cells
-from lambdaloop.identify.stamps import DAY, HOUR
+from lambdaloop.identify.stamps import DAY, HOUR, unwrap
 from lambdaloop.sampling import Array
 
 TIME_UNITS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": HOUR, "d": DAY}
+_DAY_NUMBERS = (30_000, 720_000, 2_440_000)  # a spreadsheet's, MATLAB's and Julian, about 1970
 _SPELLINGS = {
     "ns": 1e-9,
     "us|µs|μs|usecs?|micros|microseconds?": 1e-6,
-    "ms|msecs?|millis|millise[ck]\\w*": 1e-3,
-    "s|secs?|sek|seg|second\\w*|sekund\\w*|segundos?|秒": 1.0,
-    "mins?|minut\\w*|分钟?": 60.0,
-    "h|hrs?|hours?|std|stunden?|heures?|horas?": HOUR,
+    "ms|мс|毫秒|msecs?|millis|millise[ck]\\w*": 1e-3,
+    "s|secs?|sek|seg|second\\w*|sekund\\w*|segundos?|сек|секунд\\w*|秒": 1.0,
+    "mins?|minut\\w*|мин|минут\\w*|分钟?": 60.0,
+    "h|hrs?|hours?|std|stunden?|heures?|horas?|ч|час\\w*|小时": HOUR,
     "d|days?|tage|jours?|d[ií]as?": DAY,
 }
 
 
 def words(name: str) -> list[str]:
     """The words of a name, however they are joined: TIC101.OP, time_ms, ElapsedMin."""
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|[A-Z]{2})", " ", name).lower())
+    name = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|[A-Z]{2})", " ", name).lower()
+    name = re.sub(
+        r"(time|zeit|elapsed)(?=([mu]s|msec|sec|min|hr|hour)(s|utes|onds)?\b)", r"\1 ", name
+    )
+    return re.findall(r"[^\W\d_]+", name)
 
 
 def named_unit(name: str) -> float | None:
@@ -45,14 +50,17 @@ def implied_unit(values: Array, name: str) -> tuple[float, str]:
     """The unit of times whose heading names none, and what it was taken for."""
     known = np.unique(values[np.isfinite(values)])
     step = float(np.median(np.diff(known))) if len(known) > 1 else 1.0
+    if len(known) and (1.2e17 < known[0] < 1.5e17 or 6.2e17 < known[0] < 6.6e17):
+        return 1e-7, "Windows ticks of 100 ns"
     for unit, label in ((1e-9, "ns"), (1e-6, "µs"), (1e-3, "ms")):
         if len(known) and 5e8 < known[0] * unit < 5e9:
             return unit, f"Unix time in {label}"
-    if len(known) and 30_000 < known[0] < 70_000 and step < 0.05:
-        round_as_days = abs(step * DAY - round(step * DAY, 1)) < 0.005
-        round_as_seconds = abs(step - round(step, 4)) < 1e-7
-        if round_as_days and not round_as_seconds:
-            return DAY, "a spreadsheet's day numbers"
+    round_as_days = step * DAY > 0.09 and abs(step * DAY - round(step * DAY, 1)) < 0.005
+    days = round_as_days and abs(step - round(step, 4)) > 1e-7
+    dates = len(known) and any(low < known[0] < low + 40_000 for low in _DAY_NUMBERS)
+    if dates and days and step < 0.05:
+        return DAY, "day numbers, as a spreadsheet keeps dates"
+    if step < 0.05 and (dates or (days and np.ptp(np.diff(known)) < 0.05 * step)):
         raise InputError(
             "the time may count seconds or a spreadsheet's days. Say which with --time-unit s "
             "or --time-unit d."
@@ -62,6 +70,21 @@ def implied_unit(values: Array, name: str) -> tuple[float, str]:
     ):
         raise InputError(f'the unit of "{name}" is not known. Give --time-unit or --period.')
     return 1.0, "seconds; --time-unit says otherwise"
+
+
+def unpacked(values: Array) -> Array | None:
+    """Seconds, if the numbers are times of day with no colons: 125959 and then 130000."""
+    hours, minutes, seconds = values // 10_000, values // 100 % 100, values % 100
+    if (
+        len(values) < 10
+        or not ((values >= 0) & (hours < 24) & (minutes < 60) & (seconds < 60)).all()
+    ):
+        return None
+    clock = unwrap(hours * HOUR + minutes * 60 + seconds, DAY)
+    before, after = np.abs(np.diff(values)), np.abs(np.diff(clock))
+    leaps = before > 1.3 * np.median(before) + 1
+    even = np.abs(after - np.median(after)) <= 0.2 * np.median(after) + 1
+    return clock if leaps.any() and even[leaps].mean() > 0.7 and even.mean() > 0.9 else None
 
 
 def newest_first(seconds: Array) -> bool:
