@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from lambdaloop import Model
+from lambdaloop import Model, load
 from tests.identify.plants import record, steps
 from tests.support import browser_page, cli, cli_json
 
@@ -73,6 +73,69 @@ def test_the_chart_shows_record_model_and_residuals_with_names_as_text(tmp_path)
         legend.first.wait_for()
         assert legend.all_text_contents() == ["measurement", "model", "output", "residual"]
         assert '"<i>pv</i>" (column 3)' in page.inner_text("body")
+
+
+CONFIG = """\
+version: 1
+period: 0.5  # as the DCS
+loops:
+  # The boiler
+  TIC1:
+    pv: {unit: degC}  # stack
+"""
+SECOND = "  TIC2: {model: {gain: 3, lags: [7]}}\n"
+
+
+def config(folder, more=""):
+    (path := folder / "plant.yaml").write_text(CONFIG + more)
+    return path
+
+
+def test_into_hands_the_model_to_tune_and_keeps_the_rest_of_the_file(tmp_path):
+    path = config(tmp_path, SECOND)
+    assert cli_json("fit", export(tmp_path), "--into", path, "--loop", "TIC1")["saved"]
+    assert set((CONFIG + SECOND).splitlines()) < set(path.read_text().splitlines())
+    loop = load(path).loops["TIC1"]
+    model = loop.model
+    assert (model.gain, *model.lags, model.delay) == pytest.approx((2, 20, 5.3), rel=0.02)
+    assert loop.uncertainty.gain[0] < model.gain < loop.uncertainty.gain[1]
+    cli_json("tune", path, "--save")
+    assert load(path).loops["TIC1"].pid.action == "reverse"
+
+
+def test_into_leaves_nothing_of_an_old_model_but_the_settings_of_the_sweep(tmp_path):
+    old = """\
+    model: {gain: 9, lags: [1, 2], leads: [3], integrator: true}
+    uncertainty: {lags: [[1, 2], [2, 3]], samples: 7}
+"""
+    path = config(tmp_path, old)
+    cli_json("fit", export(tmp_path, Model(1, [], 13, second_order=(4, 0.3))), "--into", path)
+    loop = load(path).loops["TIC1"]
+    assert (loop.model.lags, loop.model.leads, loop.model.integrator) == ((), (), False)
+    assert loop.uncertainty.second_order.zeta == pytest.approx((0.3, 0.3), rel=0.05)
+    assert (loop.uncertainty.lags, loop.uncertainty.samples) == (None, 7)
+
+
+def test_into_gives_no_ranges_to_lags_that_the_plant_sets_itself(tmp_path):
+    path = config(tmp_path, "    plant: {gain: 2, lags: [15, 5]}\n")
+    assert "still takes gain, lags" in cli("fit", export(tmp_path), "--into", path).stdout
+    assert load(path).loops["TIC1"].uncertainty.lags is None
+
+
+@pytest.mark.parametrize(
+    ("more", "options", "status", "message"),
+    [
+        ("", ("--to", 25), 1, "is unchanged"),
+        ("", ("--loop", "TIC"), 2, 'Did you mean "TIC1"'),
+        (SECOND, (), 2, "--loop is needed"),
+        ("    pid: {form: isa, action: direct, kc: 1}\n", (), 2, "needs reverse"),
+    ],
+)
+def test_into_leaves_the_file_alone_unless_all_is_well(tmp_path, more, options, status, message):
+    path = config(tmp_path, more)
+    result = cli("fit", export(tmp_path), "--into", path, *options)
+    assert (result.exit_code, path.read_text()) == (status, CONFIG + more)
+    assert message in result.output
 
 
 def test_fitting_loads_no_compiler():

@@ -114,6 +114,32 @@ WAYS = {
     ),
     "a tag over each pair": lines(ISO, OUT, ISO, PV, header="FIC1.OP,,FIC1.PV,"),
     "a suffix on each tag": lines(ISO, OUT, ISO, PV, header="OP Time,OP ValueY,PV Time,PV ValueY"),
+    "packed": timed(stamps("%Y%m%d%H%M%S")),
+    "packed, two columns": timed(stamps("%Y%m%d,%H%M%S"), "date,time,out,pv"),
+    "as in a file's name": timed(stamps("%Y-%m-%d_%H-%M-%S")),
+    "dots in the time": timed(stamps("%d-%b-%y %I.%M.%S.%f %p")),
+    "dots, two columns": timed(stamps("%d/%m/%Y,%H.%M.%S"), "Data,Ora,out,pv"),
+    "long date": timed(stamps('"%A, %B %d, %Y, %I:%M:%S %p"')),
+    "afternoon before the time": timed(stamps("%Y/%m/%d 下午 %I:%M:%S", NOON)),
+    "a column for each field": timed(stamps("%d,%H,%M,%S"), "Day,Hour,Minute,Second,out,pv"),
+    "Windows ticks": timed([638460000000000000 + int(t) * 10**7 for t in TIME]),
+    "MATLAB days": timed(739325.5 + TIME / 86400),
+    "unit run into the name": timed(TIME / 60, "TIMEMIN,out,pv"),
+    "unknown units beside the time's": [CLEAN[0], "min,open,gpm", *timed(TIME / 60, "")],
+    "units above the names": ["min,%,gpm", *timed(TIME / 60)],
+    "line breaks in the names": timed(TIME / 60, '"time\n(min)","out\n(%)",pv'),
+    "a table of pens first": ["Pen,Low,High", *(f"{i},0,100" for i in range(9)), *CLEAN],
+    "each row in quotes": [f'"{row}"' for row in CLEAN],
+    "quoted, time last": lines(
+        *([f'"{v}"' for v in c] for c in (PV, on_change(OUT), ISO)), header="pv,out,time"
+    ),
+    "serial monitor": ["time,out,pv", *(row.replace(",", " -> ", 1) for row in timed(ISO, ""))],
+    "lined up": lines(TIME, OUT, PV, header="Run time,Loop out,Loop pv", separator="    "),
+    "colour codes": [f"\x1b[32m{row}\x1b[0m" for row in CLEAN],
+    "start of the batch": lines([ISO[0]] * 120, ISO, OUT, PV, header="start,time,out,pv"),
+    "a running time": lines(TIME, OUT, OUT.cumsum(), PV, header="time,out,pump time,pv"),
+    "clock not yet set": [CLEAN[0], "1970-01-01 00:00:00,0,0", *timed(ISO, "")],
+    "value as text too": ["tag,time,value,vValue", *(f"{row},0" for row in BY_TAG)],
     "a time after each tag": lines(
         PV, TIME, padded(OUT[MOVES]), padded(TIME[MOVES]), header="pv,time,out,time"
     ),
@@ -198,6 +224,21 @@ def test_tags_named_above_a_plain_header_can_be_asked_for(tmp_path):
     assert_same(read_record(save(tmp_path, rows), Reading(pv="FT1", out="FV1")))
 
 
+def test_tags_may_be_known_by_number(tmp_path):
+    rows = ["tagid,t_stamp,floatvalue", *tag_rows(1, ISO, OUT), *tag_rows(2, ISO, PV)]
+    assert_same(read_record(save(tmp_path, rows), Reading(out="1", pv="2")))
+
+
+def test_a_cell_lost_between_spaces_does_not_move_the_next_into_its_place(tmp_path):
+    rows = lines(TIME, OUT, [*PV[:30], "", *PV[31:]], PV / 2, header="time,out,pv,x", separator=" ")
+    assert_same(read_record(save(tmp_path, rows)), [30])
+
+
+def test_says_when_the_output_moved_while_it_was_bad(tmp_path):
+    rows = lines(TIME, [*OUT[:8], *["Bad"] * 4, *OUT[12:]], PV)
+    assert "bad, just before line 14" in " ".join(read_record(save(tmp_path, rows)).notes)
+
+
 def test_thousands_are_told_from_decimals_by_the_rest_of_the_column(tmp_path):
     rows = lines(TIME.astype(int), commas(OUT), ["1.234", *["1.234,5"] * 119], separator=";")
     assert read_record(save(tmp_path, rows)).pv[:2].tolist() == [1234, 1234.5]
@@ -213,6 +254,8 @@ AMBIGUOUS = {
     "--out-column": (timed(TIME, "time,input,output"), {"out": "input"}),
     "--time-unit min": (timed([f"{i // 60}:{i % 60:02}" for i in range(120)]), {"time_unit": "s"}),
     "--time-unit or": (timed(TIME, "time (ticks),out,pv"), {"time_unit": "ms"}),
+    "--time-unit d": (timed(0.5 + TIME / 86400), {"time_unit": "d"}),
+    "hardly changes": (timed([ISO[0]] * 120), {"period": 6}),
     "--decimal": (lines(WHOLE, WHOLE, ["1,234"] * 120, separator=";"), {"decimal": "comma"}),
     "by number": (lines(range(120), TIME, OUT, PV), {"time": ["2"], "out": "3", "pv": "4"}),
 }

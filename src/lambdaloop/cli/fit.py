@@ -10,7 +10,7 @@ from lambdaloop.cli.output import AsJson, print_json, print_table, progress
 from lambdaloop.errors import InputError, number
 
 if TYPE_CHECKING:
-    from lambdaloop.identify.fit import Fit
+    from lambdaloop.config import Config
     from lambdaloop.identify.record import Record
 
 
@@ -55,13 +55,23 @@ def fit(
     decimal: Annotated[str | None, _option("MARK", "The decimal mark: point or comma.")] = None,
     sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
     chart: Chart = None,
+    into: Annotated[
+        Path | None, _option("CONFIG", "Put the model and its ranges into this file.")
+    ] = None,
+    loop: Annotated[str | None, _option("NAME", "The loop for --into, if it has several.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Fit a model to a plant record, and say whether to trust it."""
+    from lambdaloop.config import fitted, load
     from lambdaloop.identify.read import Reading, read_record
 
-    if chart and chart.exists() and file.exists() and chart.samefile(file):
-        raise InputError(f"--chart would overwrite {file}. Choose another name.")
+    for kept in (file, into):
+        if chart and kept and chart.exists() and kept.exists() and chart.samefile(kept):
+            raise InputError(f"--chart would overwrite {kept}. Choose another name.")
+    if loop is not None and not into:
+        raise InputError("--loop goes with --into. Name the file that is to take the model.")
+    config = load(into) if into else None
+    name = fitted.chosen_loop(config, loop) if config else ""
     reading = Reading(
         pv=pv_column,
         out=out_column,
@@ -77,43 +87,48 @@ def fit(
         record = read_record(file, reading, progress=advance).window(start, end)
     if out_before is not None:
         record = replace(record, out_before=number("--out-before", out_before))
-    result = fit_with_progress(record, structure)
-    show(file, record, result, chart, as_json, {})
+    fit_and_show(record, file, structure, chart, as_json, into=(config, name) if config else None)
 
 
-def fit_with_progress(record: "Record", structure: str) -> "Fit":
+def fit_and_show(
+    record: "Record",
+    file: Path,
+    structure: str = "auto",
+    chart: Path | None = None,
+    as_json: bool = False,
+    *,
+    into: tuple["Config", str] | None = None,
+    more: dict[str, Any] | None = None,
+) -> None:
+    """Fit, print, draw and save `into` a file's loop. A refusal ends the command with status 1.
+
+    `file` is where the record is kept, and `more` is added to the JSON.
+    """
+    from lambdaloop.config import fitted
     from lambdaloop.identify.fit import fit_record
 
     with progress("Fitting") as advance:
-        return fit_record(record, structure, progress=advance)
-
-
-def show(
-    file: Path,
-    record: "Record",
-    result: "Fit",
-    chart: Path | None,
-    as_json: bool,
-    more: dict[str, Any],
-) -> None:
-    """Print a fit and draw its chart. A refused one ends the command with status 1."""
-    from lambdaloop.identify.entries import entries
-
+        result = fit_record(record, structure, progress=advance)
+    notes = record.notes + result.notes
+    if not as_json:
+        print(*notes, "", result.summary, *(f"- {reason}" for reason in result.reasons), sep="\n")
+        if result.model:
+            print_table(result.PARAMETER_HEADER, result.parameters)
+    done = []
     if chart:
         from lambdaloop.identify.chart import write_chart
 
         write_chart(chart, f"Fit of {file.name}", record, result)
-    notes = record.notes + result.notes
+        done.append(f"The chart is in {chart}.")
+    if into:
+        done += fitted.save_fit(*into, result)
     if as_json:
         verdict = {"verdict": result.verdict, "reasons": result.reasons}
+        model = {"structure": result.structure, **fitted.entries(result)}
         scores = {"rmse": result.rmse, "fit_percent": result.fit_percent}
-        model = {"structure": result.structure, **entries(result)}
-        print_json(verdict | model | scores | {"notes": notes} | more)
-    else:
-        print(*notes, "", result.summary, *(f"- {reason}" for reason in result.reasons), sep="\n")
-        if result.model:
-            print_table(result.PARAMETER_HEADER, result.parameters)
-        if chart:
-            print(f"The chart is in {chart}.")
+        rest = {"notes": notes, "saved": bool(into and result.model)}
+        print_json(verdict | model | scores | rest | (more or {}))
+    elif done:
+        print(*done, sep="\n")
     if not result.model:
         raise typer.Exit(1)

@@ -10,7 +10,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -34,8 +34,13 @@ _COMMENT = re.compile(r"(?<!\S)#[^\r\n]*")
 _COMMA = re.compile(r"\s*, *")
 
 
-def set_values(path: str | os.PathLike[str], values: Mapping[Key, Any]) -> bool:
-    """Give each key its value, which is plain data, atomically. True if the file changed."""
+def set_values(
+    path: str | os.PathLike[str], values: Mapping[Key, Any], *, check: Callable[[str], object] = str
+) -> bool:
+    """Give each key its value, which is plain data, atomically. True if the file changed.
+
+    `check` sees the new text before it is written, and may raise to keep the old.
+    """
     file, name = Path(path).resolve(), str(path)
     text = before = read_text(Path(path))
     content = file.read_bytes()
@@ -57,6 +62,7 @@ def set_values(path: str | os.PathLike[str], values: Mapping[Key, Any]) -> bool:
                 raise InputError(f"{name}: its layout cannot be edited safely. Edit it by hand.")
     if text == before:
         return False
+    check(text)
     if mark + before.encode(encoding, errors="replace") != content:
         raise InputError(f"{name}: its encoding is not known. Save it as UTF-8.")
     _replace(file, content, mark + text.encode(encoding))

@@ -80,6 +80,8 @@ def kind_of(cell: str) -> Kind:
         return Kind.EMPTY
     if _NUMBER.fullmatch(cell) or cell.lower() in _SWITCH:
         return Kind.NUMBER
+    if '"' in cell:  # several cells, cut at the wrong separator
+        return Kind.TEXT
     rest, found = CLOCK.subn(" ", cell, count=1)
     rest, dated = DATE.subn(" ", rest, count=1)
     # What may be left is a weekday, a zone, a count of days or a year.

@@ -222,6 +222,7 @@ def clock_of(values: Column, clocks: list[Clock], table: Table) -> Clock:
 
     if len({clock[0].kind for clock in clocks}) > 1:
         clocks = [clock for clock in clocks if clock[0].kind is Kind.STAMP]
+    clocks = [clock for clock in clocks if not _is_packed_date(clock[0])] or clocks
     before = [clock for clock in clocks if clock[0].index < values.index]
     after = [clock for clock in clocks if clock[0].index > values.index]
     time_follows = (
@@ -229,6 +230,10 @@ def clock_of(values: Column, clocks: list[Clock], table: Table) -> Clock:
     )
     nearest = after[0] if after and (time_follows or not before) else before[-1]
     return next(clock for clock in clocks if shared(clock[0].index, nearest[0].index))
+
+
+def _is_packed_date(column: Column) -> bool:
+    return all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", cell) for cell in column.sample)
 
 
 def leading_time(table: Table, signals: Iterable[Column]) -> Clock | None:

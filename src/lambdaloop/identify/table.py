@@ -71,10 +71,9 @@ class Table:
     def read(
         self, wanted: set[Column], progress: Progress
     ) -> tuple[dict[Column, Cells], Cells, Cells]:
-        """The cells of these columns, their line numbers, and the lines whose cells may be astray."""
+        """These columns' cells, their line numbers, and the lines whose cells may be astray."""
         # Between spaces, an empty cell leaves no trace, and the later ones move up.
-        fewest = max(column.index for column in wanted) + 1
-        fewest = max(fewest, self.width) if self.source.separator == " " else 0
+        fewest = self.width if self.source.separator == " " else 0
         width, text = len(self.columns), np.dtypes.StringDType()
         parts: dict[Column, list[Cells]] = {column: [] for column in wanted}
         lines, astray = [], []
