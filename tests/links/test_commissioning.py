@@ -68,6 +68,7 @@ def test_cert_keeps_the_key_private_and_overwrites_nothing(tmp_path):
     assert sys.platform == "win32" or key.stat().st_mode & 0o777 == 0o600
     before = key.read_bytes()
     assert cli("cert", folder).exit_code == 2
+    assert "Give a folder" in cli("cert", key).stderr
     assert key.read_bytes() == before
 
 

@@ -1,8 +1,10 @@
 """The link alone, against node-opcua."""
 
+import asyncio
 import math
 
 import pytest
+from asyncua import Client, ua
 
 from lambdaloop.errors import InputError
 from lambdaloop.kernel.codes import Quality
@@ -57,6 +59,38 @@ def test_writes_each_tag_in_its_own_type_and_range(server):
     with linked(server.settings(), writes=[*"FDIURN", Point("B", "b", "flag")]) as scan:
         assert not any(scan.write(0.25, 0.1, 1e6, -3, 4.5, 6.6, 1))
     assert [server[name] for name in "FDIURNB"] == [0.25, 0.1, 32767, 0, 4.5, 7, True]
+
+
+def test_writes_to_a_server_that_refuses_a_status_or_a_time_stamp(server):
+    async def write_as_asyncua_does():
+        async with Client(server.endpoint, 30) as client:
+            await client.get_node("ns=2;s=A").write_value(1.0, ua.VariantType.Float)
+
+    server.add(A=0)
+    with pytest.raises(ua.UaStatusCodeError, match="BadWriteNotSupported"):
+        asyncio.run(write_as_asyncua_does())
+    with linked(server.settings(), writes="A") as scan:
+        assert scan.write(2) == [False]
+    assert server["A"] == 2
+
+
+def test_carries_a_handshake_until_the_link_is_cut(server, proxy):
+    server.ask("plant", name="L", out=40, handshake={"timeout": 2})
+    kinds = {"VALUE": "number", "READY": "flag"}
+    written = ["VALUE", "INIT_ACK", "READY", "RUN_ID", "EDGE_BEAT"]
+    writes = [Point(f"L.Edge.{name}", name, kinds.get(name, "counter")) for name in written]
+    reads = ["L.Edge.APPLIED", "L.Edge.INIT_ID"]
+    with linked(server.settings(endpoint=proxy.endpoint), reads, writes) as scan:
+        scan.law = lambda echoed: [*echoed, 1, 7, scan.results_put + 1]
+        scan.fresh_read()
+        server.set("L.Edge.REQUEST", value=True)
+        wait_for(lambda: server["L.Edge.GRANTED"], "the grant")
+        proxy.cut()
+        wait_for(lambda: not server["L.Edge.GRANTED"], "the shed")
+        proxy.restore()
+        scan.fresh_read()
+        assert not server["L.Edge.GRANTED"]
+    assert (server["L.Edge.SHED_REASON"], server["L.OUT"]) == (2, 40)
 
 
 def test_nan_skips_a_point_and_infinity_is_never_sent(server):

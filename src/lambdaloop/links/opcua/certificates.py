@@ -111,6 +111,8 @@ def _save(certificate: x509.Certificate, path: Path) -> None:
 
 
 def _create(path: Path, content: bytes, mode: int) -> None:
+    if path.parent.is_file():
+        raise InputError(f"{path.parent} is a file. Give a folder for the certificates.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
