@@ -7,6 +7,7 @@ import pytest
 
 from lambdaloop import Model, load, margins, tune
 from lambdaloop.config import parse, retune, tuned
+from lambdaloop.config.control import Tuning
 from lambdaloop.config.edit import flow
 from lambdaloop.config.process import model_data
 from lambdaloop.tuning.rules import RULES
@@ -196,3 +197,13 @@ def test_judging_a_file_loads_neither_scipy_nor_numba():
         "sys.exit(bool({'scipy', 'numba'} & sys.modules.keys()))"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_file_that_is_edited_during_the_tuning_is_left_alone(tmp_path):
+    path, edited = tmp_path / "plant.yaml", config(B=MODEL).text
+    path.write_text(config(A=MODEL).text)
+    with pytest.raises(ValueError, match="edited meanwhile"):
+        retune.tune_file(
+            load(path), [], Tuning(), save=True, progress=lambda *_: path.write_text(edited)
+        )
+    assert path.read_text() == edited

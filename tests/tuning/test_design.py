@@ -195,3 +195,10 @@ def test_tuning_does_not_load_numba():
         "sys.exit('numba' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_far_better_rule_that_the_default_cap_keeps_out_is_named():
+    model = Model(1, [], 1, second_order=(5, 0.05))
+    [warning] = tune(model, period=0.1).warnings
+    assert warning.startswith(tune(model, period=0.1, max_noise_gain=math.inf).rule)
+    assert not tune(model, period=0.1, max_noise_gain=10).warnings

@@ -16,7 +16,7 @@ from lambdaloop.cli.output import (
 )
 from lambdaloop.errors import InputError
 
-MOST_IN_DETAIL = 5  # loops; more get a line each
+MOST_IN_DETAIL = 5  # loops; more get no ranking
 
 _UNITS = {
     "gain": "gain {}",
@@ -118,16 +118,8 @@ def _given(**options: Any) -> dict[str, Any]:
 
 
 def _show(reports: dict[str, dict[str, Any]], *, named: bool) -> None:
-    entries = list(_entries(reports))
-    if len(reports) > MOST_IN_DETAIL:
-        rows = (
-            [name, r["rule"], r["lambda"], *margin_cells(r["margins"]), _gains(r)]
-            for name, r in entries
-        )
-        print_table(["loop", "rule", "λ", *MARGINS, "gains"], rows)
-        print("For a loop's ranking and its gains in other units, add --loop NAME.")
-        return
-    for name, report in entries:
+    in_detail = len(reports) <= MOST_IN_DETAIL
+    for name, report in _entries(reports):
         print(f"{name + ': ' if named else ''}{report['rule']}, λ = {cell(report['lambda'])} s")
         margins = report["margins"]
         pairs = zip(MARGINS, margin_cells(margins), strict=True)
@@ -137,10 +129,13 @@ def _show(reports: dict[str, dict[str, Any]], *, named: bool) -> None:
         print(f"  {line}")
         if report["pid"]:
             print(f"  pid: {_gains(report)}")
+        if report["pid"] and in_detail:
             _show_units(report["dcs_units"])
             _show_ranking(report)
         else:
             print()
+    if not in_detail:
+        print("For a loop's ranking and its gains in other units, add --loop NAME.")
 
 
 def _entries(reports: dict[str, dict[str, Any]]) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -155,7 +150,7 @@ def _gains(report: dict[str, Any]) -> str:
     from lambdaloop.config.edit import flow
     from lambdaloop.config.retune import rounded
 
-    return flow(rounded(report["pid"], 4)) if report["pid"] else ""
+    return flow(rounded(report["pid"], 4))
 
 
 def _show_units(units: dict[str, float]) -> None:

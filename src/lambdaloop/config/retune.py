@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from lambdaloop.config import tuned
 from lambdaloop.config.control import Pid, Tuning
+from lambdaloop.config.document import read_text
 from lambdaloop.config.edit import set_values
 from lambdaloop.config.fields import Positive, PositiveTime, Section, Time
 from lambdaloop.config.problems import Finding, Key, suggestion
@@ -97,6 +99,8 @@ def tune_file(
             continue
         reports[name]["warnings"] += [text for _, text in tuned.cascade_warnings(draft, name)]
     config.refuse(findings)
+    if save and read_text(Path(config.file)) != config.text:
+        raise InputError(f"{config.file}: was edited meanwhile, so nothing was saved. Try again.")
     return {name: reports[name] for name in names}, save and set_values(config.file, values)
 
 

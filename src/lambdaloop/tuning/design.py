@@ -24,6 +24,7 @@ Objective = Literal["load", "setpoint"]
 Structure = Literal["pi", "pid", "pid-filter"]
 
 NOISE_CAP = 10  # times the ultimate gain, unless the user sets a cap
+FAR_BETTER = 3  # times less IAE
 FRAGILE_MS = 2.0  # with a given λ, `auto` prefers the rules that stay under this
 
 
@@ -156,7 +157,24 @@ def rank(plant: Plant, wishes: Wishes) -> Ranking:
     )
     if found[0].passed_over:
         found = _least_bad_first(found, wishes, cap)
+    elif not wishes.max_noise_gain:
+        found[0] = _with_cost_of_cap(found, wishes.objective, cap)
     return Ranking(found, cap)
+
+
+def _with_cost_of_cap(found: list[Candidate], objective: Objective, cap: float) -> Candidate:
+    """The chosen rule, with a warning if the default cap has kept out a far better one."""
+    best = found[0]
+    noisy = [each for each in found if each.noise_gain > cap and each.design.pid.ki]
+    rival = min(noisy, key=lambda each: each.iae(objective), default=best)
+    if (ratio := best.iae(objective) / rival.iae(objective)) <= FAR_BETTER:
+        return best
+    warning = (
+        f"{rival.design.rule} has {ratio:.0f} times less IAE, but a noise gain of "
+        f"{rival.noise_gain:.3g}. If the measurement is clean, raise max_noise_gain; or name that "
+        "rule with a longer lambda."
+    )
+    return best._replace(design=replace(best.design, warnings=(*best.design.warnings, warning)))
 
 
 def rank_together(plants: Sequence[Plant], wishes: Wishes) -> list[Ranking]:

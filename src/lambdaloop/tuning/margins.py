@@ -273,7 +273,7 @@ def ms_at_least(plant: Plant, pid: PID) -> float:
 def _glance(plant: Plant) -> tuple[Complexes, Complexes]:
     time = total_time(plant.filtered) + plant.extra_delay or 1
     highest = 3.1 / plant.period if plant.period else 300 / (plant.delay or time)
-    s = 1j * np.geomspace(0.1 / time, highest, 600)
+    s = 1j * np.concatenate([np.geomspace(0.1 / time, highest, 600), *map(_around, plant.roots)])
     return plant.tustin(s), plant.process(s) * plant.sensor(s) * np.exp(-s * plant.delay)
 
 

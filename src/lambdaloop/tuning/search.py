@@ -75,22 +75,21 @@ def _dip(
 def _narrow(
     ms_at: Callable[[float], float], ms: float, tried: dict[float, float], good: float
 ) -> float:
-    """False position (Illinois) on 1/Ms, which is nearly straight; ends on the side that meets."""
+    """The secant method on 1/Ms, which is nearly straight; ends on the side that meets."""
     bad = max(lam for lam in tried if lam < good)
-    short, spare = 1 / tried[bad] - 1 / ms, 1 / tried[good] - 1 / ms
     # Aim a little inside, so that gains rounded for a file still meet it.
-    aim, moved = 2e-6 * (1 - 1 / ms), None
-    for _ in range(40):
-        if spare < 3 * aim or good / bad < 1 + 1e-6:
+    inside = 2e-6 * (1 - 1 / ms)
+    aim, before, last = 1 / ms + 2 * inside, bad, good
+    for step in range(60):
+        if 1 / tried[good] - aim < inside or good / bad < 1 + 1e-6:
             break
-        share = 0.5 if short <= -1 / ms else (aim - short) / (spare - short)
-        lam = bad * (good / bad) ** share
-        excess = 1 / ms_at(lam) - 1 / ms
-        if excess >= 0:
-            good, spare = lam, excess
-            short /= 2 if moved == "good" and short > -1 / ms else 1
-        else:
-            bad, short = lam, excess
-            spare /= 2 if moved == "bad" else 1
-        moved = "good" if excess >= 0 else "bad"
+        lam, rise = math.sqrt(bad * good), 1 / tried[last] - 1 / tried[before]
+        # Halving takes over beside an unstable loop, and by turns if the secant is slow.
+        if rise and max(tried[before], tried[last]) < math.inf and (step < 6 or step % 2):
+            leap = (aim - 1 / tried[last]) / rise * math.log(last / before)
+            if math.log(bad / last) < leap < math.log(good / last):
+                lam = last * math.exp(leap)
+        tried[lam] = ms_at(lam)
+        bad, good = (bad, lam) if 1 / tried[lam] >= aim - inside else (lam, good)
+        before, last = last, lam
     return float(good)
