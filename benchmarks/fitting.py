@@ -2,7 +2,7 @@
 
     python -m benchmarks.fitting [PLANTS]
 
-Exits 1 on a miss. The cost is that of the whole command, less its time on a record of 100 rows.
+Exits 1 on a miss. The cost is that of the whole command, less that of refusing three rows.
 """
 
 import os
@@ -14,8 +14,8 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from benchmarks.measure import report
 from lambdaloop import Model
-from lambdaloop.cli.output import print_table
 from lambdaloop.identify.fit import fit_record
 from lambdaloop.identify.ranges import CONFIDENCE
 from tests.identify.plants import noise, random_test, respond
@@ -24,15 +24,24 @@ PLANT = Model(1.5, [40, 9], 12)
 
 
 def coverage(plants):
-    for label, memory in (("white", 0), ("correlated over 5 samples", 5), ("over 30 samples", 30)):
+    for label, memory in (
+        ("white", 0),
+        ("correlated over 5 samples", 5),
+        ("correlated over 30 samples", 30),
+    ):
         inside = []
         for seed in range(plants):
             model, record = random_test(seed, memory)
             if spans := fit_record(record).uncertainty:
                 inside.append(spans["gain"][0] <= model.gain <= spans["gain"][1])
-        share = float(np.mean(inside))
-        met = share > CONFIDENCE - 0.05 - 2 * np.sqrt(0.05 / plants)
-        yield [label, len(inside), f"{share:.1%}", f"{CONFIDENCE:.0%}", "ok" if met else "MISS"]
+        least = CONFIDENCE - 0.03 - 2 * np.sqrt(0.05 / plants)  # less what chance may take
+        yield report(
+            f"True gain in its {CONFIDENCE:.0%} range, noise {label}",
+            100 * np.mean(inside),
+            unit="%",
+            at_least=round(100 * least),
+            note=f"{len(inside)} of {plants} plants not refused",
+        )
 
 
 def write_export(path, rows):
@@ -59,30 +68,21 @@ def run(path):
 
 def costs():
     with TemporaryDirectory() as folder:
-        paths = {rows: Path(folder, f"{rows}.csv") for rows in (100, 10_000, 1_000_000)}
-        for rows, path in paths.items():
-            write_export(path, rows)
-        start_up = min(run(paths[100])[0] for _ in range(2))
+        path = Path(folder, "trend.csv")
+        path.write_text("time,out,pv\n0,1,2\n1,2,3\n2,2,4\n")
+        start_up = min(run(path)[0] for _ in range(2))
         for rows, limit in ((10_000, 3), (1_000_000, 30)):
-            seconds, memory = run(paths[rows])
-            met = seconds - start_up < limit and memory < 1000
-            target = f"{limit} s, 1000 MB"
-            yield [
-                f"{rows:,}",
-                seconds,
-                seconds - start_up,
-                memory,
-                target,
-                "ok" if met else "MISS",
-            ]
+            write_export(path, rows)
+            seconds, memory = run(path)
+            note = f"after a start-up of {start_up:.2g} s"
+            yield report(
+                f"Fit {rows:,} rows", seconds - start_up, unit="s", at_most=limit, note=note
+            )
+        yield report(f"Memory for {rows:,} rows", memory, unit="MB", at_most=1000)
 
 
 def main(plants=200):
-    timed = list(costs())
-    print_table(["rows", "whole (s)", "after start-up (s)", "peak (MB)", "target", ""], timed)
-    covered = list(coverage(int(plants)))
-    print_table(["noise", "plants fitted", "true gain in range", "claimed", ""], covered)
-    return int(any(row[-1] != "ok" for row in timed + covered))
+    return int(not all([*costs(), *coverage(int(plants))]))
 
 
 if __name__ == "__main__":

@@ -70,6 +70,8 @@ SPIKES = 80 * signal.unit_impulse(400, 45) - 30 * (abs(np.arange(400) - 300.5) <
     [
         (record(PLANT, BINARY), ""),
         (record(PLANT, SINES), ""),
+        (record(PLANT, 40 + 5 * np.sin(np.arange(400) / 10)), ""),
+        (record(PLANT, (40 + respond(Model(1, [3]), TWO)).round(1)), ""),
         (record(PLANT, ONE, extra=0.02 * np.arange(250)), "drift"),
         (record(PLANT, STAIRS).window(42, None), "not at rest"),
         (record(PLANT, TWO, extra=SPIKES), "3 spikes"),
@@ -77,7 +79,18 @@ SPIKES = 80 * signal.unit_impulse(400, 45) - 30 * (abs(np.arange(400) - 300.5) <
         (outage(record(PLANT, TWO), 150, 156, 0, out=0), "6 rows in which the measurement drops"),
         (outage(record(PLANT, TWO), 45, 100, "frozen"), "54 rows in which the measurement is fro"),
     ],
-    ids=["binary", "sines", "drift", "moving start", "spikes", "earlier step", "zeros", "frozen"],
+    ids=[
+        "binary",
+        "sines",
+        "sine",
+        "valve position",
+        "drift",
+        "moving start",
+        "spikes",
+        "earlier step",
+        "zeros",
+        "frozen",
+    ],
 )
 def test_sees_the_plant_through_an_untidy_test(made, note):
     fit = fit_record(made)
@@ -104,6 +117,10 @@ def test_a_structure_can_be_asked_for():
 
 def clipped(made, top):
     return replace(made, pv=np.minimum(made.pv, top))
+
+
+def rounded(made):
+    return replace(made, out=made.out.round(1), pv=made.pv.round(1))
 
 
 SMALL = steps(900, (30, 42), (170, 44), (310, 46), (450, 44), (590, 42), (730, 40))
@@ -138,6 +155,7 @@ FAULTS = [
         "disturbance",
         lambda: record(PLANT, TWO, extra=respond(Model(1, [20]), steps(400, (120, 50)))),
     ),
+    ("doubtful", "feedback", lambda: rounded(closed_loop(LOOP, SETPOINT, 0.6, 20))),
     ("doubtful", "A gap", lambda: outage(record(PLANT, ONE), 28, 130, np.nan)),
     ("refused", "swapped", lambda: Record(np.arange(400), record(PLANT, TWO).pv, TWO)),
     ("doubtful", "Record faster", lambda: record(Model(2, [0.5]), TWO)),

@@ -26,8 +26,8 @@ loops:
     # Nothing is written to a plant until this is stated: none, or how the DCS lends the loop.
     # handshake: none
 
-    # What simulation runs against. Make it a little worse than the model.
-    plant: {gain: 1.1, delay: 3.3 s, start: {pv: 50, out: 50}}
+    # What simulation runs against: the model, and what else is given here.
+    plant: {latency: 300 ms, start: {pv: 50, out: 50}}
 
 # `lambdaloop verify` runs these in simulated time.
 scenarios:

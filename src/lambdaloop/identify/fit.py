@@ -24,7 +24,7 @@ _STAGES = 9
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A refused fit has no model. `rmse` and `fit_percent` leave the spikes out."""
+    """A refused fit has no model. `rmse` and `fit_percent` cover the rows that were used."""
 
     verdict: Literal["good", "doubtful", "refused"]
     reasons: tuple[str, ...]
@@ -114,9 +114,10 @@ def _fit(
         # The flat stretches would bend the model, so start again without them.
         finding, limit = saturation
         flat = (record.pv - offset == limit) & (record.time > whole.time[whole.pv != limit][0])
-        return _fit(
-            replace(record, pv=np.where(flat, np.nan, record.pv)), structure, progress, finding
-        )
+        rest = replace(record, pv=np.where(flat, np.nan, record.pv))
+        fit = _fit(rest, structure, progress, finding)
+        note = f"Left out {counted(flat.sum(), 'row')} at the measurement's limit, also from RMSE."
+        return replace(fit, notes=(note, *fit.notes))
     model = _model(best)
     uncertainty = ranges(best, model)
     problems = [*known, *findings(best, brief, uncertainty, whole.time[spikes])]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lambdaloop.identify.feedback import feedback
 from lambdaloop.identify.glitches import runs
 from lambdaloop.identify.response import STRUCTURES, Shape, Trend, regressors
 from lambdaloop.identify.search import (
@@ -30,14 +31,14 @@ def findings(
     best: Candidate, brief: Candidate, ranges: dict[str, Any], spike_times: Array
 ) -> list[Finding]:
     """What is wrong with a fit. `brief` is the fit on a view that is quick to refit."""
-    feedback = list(_feedback(best))
+    automatic = [Finding(*found) for found in feedback(best, _misfit(best))]
     return [
         *_swapped(best),
-        *feedback,
+        *automatic,
         *_nonlinear(brief),
         *_ended_early(best),
         *_coarse_sampling(best, spike_times),
-        *_unexplained(best, ranges, widest=0.3 if feedback else 0.6),
+        *_unexplained(best, ranges, widest=0.3 if automatic else 0.6),
     ]
 
 
@@ -180,65 +181,6 @@ def clipped(best: Candidate) -> tuple[Finding, float] | None:
                 )
                 return Finding(reason), float(limit)
     return None
-
-
-def _feedback(best: Candidate) -> Iterator[Finding]:
-    """A controller in automatic shows as an output that answers the measurement."""
-    trend = best.trend
-    rows = slice(min(len(trend.time) - 1, 200_000))  # the last row's move is not kept
-    time, pv = trend.time[rows], trend.pv[rows]
-    out = trend.levels[trend.last_move(time + 0.5 * trend.period)]
-    if np.count_nonzero(np.diff(out)) < max(20, 0.1 * len(out)):
-        return
-    d_out, d_pv = np.diff(out), np.diff(pv)
-    depth = 5
-    now, ones = d_out[depth:], np.ones(len(d_out) - depth)
-    own_past = [d_out[depth - age : -age] for age in range(1, depth + 1)]
-    seen = [d_pv[depth - age : len(d_pv) - age] for age in range(3)]
-    # The velocity form of a PID, once differenced to be rid of the setpoint.
-    change = now - own_past[0]
-    calm = np.abs(change) <= 3 * np.quantile(np.abs(change), 0.95)
-
-    def left(values: Array, columns: list[Array]) -> float:
-        return rms(regress(np.array(columns).T[calm], values[calm])[1])
-
-    alone, helped = left(now, [ones, *own_past]), left(now, [ones, *own_past, *seen])
-    answers = helped < alone * min(0.95, 1 - 15 / len(now)) and helped > 1e-3 * rms(now)
-    obeys = left(change, seen) < 0.2 * rms(change[calm])
-    # Does the measurement alone account for the output, as under a fixed setpoint?
-    area = np.r_[0, np.cumsum((pv[1:] - pv.mean()) * np.diff(time))]
-    law = np.array([np.ones(len(out)), time - time[0], pv, area]).T
-    free = regress(law, out)[1]
-    reacts = rms(free) < 0.25 * np.std(out)
-    cycles = _cycles(out)
-    jumps = np.abs(np.diff(free)).max() > max(8 * rms(np.diff(free)), 0.2 * float(np.std(out)))
-    if reacts and cycles >= 3 and (answers or obeys or _misfit(best) > 0.1):
-        yield Finding(
-            f"The loop cycles in automatic ({cycles} cycles), the mark of a sticking valve or of "
-            "tuning that is too tight, and a fit to that gives a false lag. Step the output in "
-            "manual, by more than the valve sticks.",
-            refuses=True,
-        )
-    elif (answers or obeys) and reacts and not jumps:
-        yield Finding(
-            "The record has feedback and no test in it: the output only answers the "
-            "measurement, so a fit finds the controller and not the process. Step the output in "
-            "manual, or change the setpoint.",
-            refuses=True,
-        )
-    elif answers or obeys:
-        yield Finding(
-            "The record has feedback in it: the output answers the measurement, as in "
-            "automatic, and disturbances then bias the model. A step in manual is surer."
-        )
-
-
-def _cycles(signal: Array) -> int:
-    """The number of swings, if they are regular; otherwise 0."""
-    centred = signal - np.median(signal)
-    clear = np.flatnonzero(np.abs(centred) > 0.5 * np.std(signal))
-    periods = np.diff(clear[1:][np.diff(np.sign(centred[clear])) > 0])
-    return len(periods) if len(periods) > 1 and periods.std() < 0.25 * periods.mean() else 0
 
 
 def _nonlinear(best: Candidate) -> Iterator[Finding]:
