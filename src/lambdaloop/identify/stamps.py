@@ -110,7 +110,7 @@ def read_stamps(cells: Cells, lines: Cells, order: str | None, unit: float | Non
     clock = np.nan_to_num(clock) - np.nan_to_num(offsets)
     readings = [each + clock for each, n in zip(readings, valid, strict=True) if n == max(valid)]
     for each in readings:  # a clock that was not yet set says 1970, or the like
-        each[np.abs(each - np.nanmedian(each)) > 3650 * DAY] = np.nan
+        each[np.abs(each - np.nanquantile(each, 0.5, method="higher")) > 3650 * DAY] = np.nan
     best, *others = sorted(readings, key=_longest_step)
     alike = [each for each in others if np.nanmax(each - best) - np.nanmin(each - best) < 1]
     notes: tuple[str, ...] = ()
