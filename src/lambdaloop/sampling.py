@@ -1,6 +1,7 @@
 """A model as a computer sees it: held input, sampled output, and no approximation."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -101,3 +102,20 @@ def _exponential(a: Array, time: float) -> tuple[Array, Array]:
     for _ in range(doublings):
         change, integral = 2 * change + change @ change, 2 * integral + change @ integral
     return change, integral
+
+
+def tustin(num: Sequence[float], den: Sequence[float], period: float, delay: int = 0) -> Sampled:
+    """A proper filter, in ascending powers of s, that acts in the scan in which its input comes."""
+    lower = np.trim_zeros(np.array(den, float), "b")
+    n = len(lower) - 1
+    unit = abs(lower[n] / lower[0]) ** (1 / n) if n else 1.0  # of time: it keeps the terms near 1
+    powers = unit ** np.arange(n + 1)
+    upper = np.pad(np.array(num, float), (0, n + 1))[: n + 1] / powers
+    lower = lower / powers
+    upper, lower = upper / lower[n], lower / lower[n]
+    a, b, h = np.eye(n, k=1), np.eye(n + 1)[n, 1:], period / unit
+    a[n - 1 :] = -lower[:n]
+    inverse = np.linalg.inv(np.eye(n) - a * h / 2)
+    c = (upper[:n] - upper[n] * lower[:n]) @ inverse
+    d = float(upper[n] + c @ b * h / 2)
+    return Sampled(inverse @ a * h, inverse @ b * h, np.zeros(n), c, d, delay, delay)

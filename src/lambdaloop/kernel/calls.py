@@ -19,7 +19,7 @@ def step_one(address: int, sp: float, pv: float, feedforward: float, applied: fl
     law.sp[0], law.pv[0], law.feedforward[0], law.applied[0] = sp, pv, feedforward, applied
     if law.idle[0] == UNSTARTED:
         start_from_rest(law, 0)
-    step_lanes(law, 1)
+    step_lanes(law, 0, 1)
     return float(law.out[0])
 
 
@@ -38,7 +38,7 @@ def step_many(address: int, count: int, sp: Any, pv: Any, into: Any) -> bool:
             unstarted |= law.idle[j] == UNSTARTED
         for j in range(lanes if unstarted else 0):
             start_from_rest(law, j)
-        step_lanes(law, lanes)
+        step_lanes(law, 0, lanes)
         for j in range(lanes):
             into[np.uintp(first + j)] = law.out[j]
     return True

@@ -23,7 +23,7 @@ from lambdaloop.kernel.codes import LARGEST, Mode
 from lambdaloop.kernel.coefficients import COUNT, K_PV, K_SP, ORDER, A, R, S, T
 from lambdaloop.kernel.jit import inline, inner
 from lambdaloop.kernel.native import pick
-from lambdaloop.kernel.tiles import LANES, Tile, aligned_zeros, fill, tile_type, tiles_for
+from lambdaloop.kernel.tiles import Tile, aligned_zeros, fill, lane_range, tile_type, tiles_for
 
 AUTO, MANUAL, TRACK, HOLD = (int(mode) for mode in Mode)
 SKIP = 4
@@ -40,7 +40,7 @@ BALANCE_SCANS = 50
 TINY = 1e-200
 """A decaying state is cut off here, before it turns denormal and slows the scan."""
 
-LAW = tile_type(
+LAW_FIELDS: dict[str, Any] = dict(  # noqa: C408
     # Inputs
     sp=float,
     pv=float,
@@ -72,6 +72,7 @@ LAW = tile_type(
     anchored=int,  # the bias is final
     balance_scans=float,
 )
+LAW = tile_type(**LAW_FIELDS)
 
 
 @inline
@@ -91,13 +92,13 @@ def flush(value: float) -> Any:
 
 
 @inner
-def step_lanes(law: Tile, count: int) -> None:
-    """One scan of the first `count` lanes."""
+def step_lanes(law: Tile, first: int, end: int) -> None:
+    """One scan of the lanes from `first` up to `end`."""
     unfinished = False
-    for j in range(min(count, LANES)):
+    for j in lane_range(first, end):
         unfinished |= _advance(law, j)
     if unfinished:
-        for j in range(count):
+        for j in range(first, end):
             _finish(law, j)
 
 
@@ -219,17 +220,8 @@ def adopt(law: Tile, j: int, k: Any, keep_state: bool) -> None:
         _balance(law, j)
 
 
-@inner
-def absorb_feedforward(law: Tile, j: int) -> None:
-    """Take up the present feedforward without moving the output."""
-    if law.idle[j] < UNSEEDED:
-        law.level[j] -= law.feedforward[j] - law.last_ff[j]
-        law.last_ff[j] = law.feedforward[j]
-        _balance(law, j)
-
-
-def new_tiles(lanes: int) -> NDArray[np.void]:
-    tiles = aligned_zeros(tiles_for(lanes), LAW)
+def new_tiles(lanes: int, dtype: np.dtype[np.void] = LAW) -> NDArray[np.void]:
+    tiles = aligned_zeros(tiles_for(lanes), dtype)
     tiles["wanted"], tiles["applied"] = SKIP, math.nan
     return tiles
 

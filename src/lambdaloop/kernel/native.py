@@ -46,6 +46,14 @@ def _record_at(_: Any, address: Any, index: Any, dtype: Any) -> Any:
     return record(types.intp, types.intp, dtype), build
 
 
+def _address_of(_: Any, array: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        return builder.ptrtoint(data, cgutils.intp_t)
+
+    return types.intp(array), build
+
+
 def _pick(context: Any, condition: Any, yes: Any, no: Any) -> Any:
     kind = context.unify_types(types.unliteral(yes), types.unliteral(no))
 
@@ -69,6 +77,8 @@ atomic_swap: Any = intrinsic(_swap)
 """(int64 array, index, value): stores the value and returns the old one."""
 record_at: Any = intrinsic(_record_at)
 """(address, index, dtype): one record of the array at that address."""
+address_of: Any = intrinsic(_address_of)
+"""(array): the address of its first element."""
 pick: Any = intrinsic(_pick)
 """(condition, yes, no): a choice with no branch. With `if`, LLVM often fails to vectorise."""
 copy_bytes: Any = intrinsic(_copy)

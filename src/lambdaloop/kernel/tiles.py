@@ -4,10 +4,13 @@ A loop over the lanes of one tile reads fields at fixed distances from one addre
 lets LLVM vectorise it. It gives up if the fields differ in width, so even flags take 8 bytes.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+
+from lambdaloop.kernel.jit import inline
 
 LANES = 32
 
@@ -24,6 +27,30 @@ def tile_type(**fields: type | tuple[type, int]) -> np.dtype[np.void]:
         for name, kind in fields.items()
     ]
     return np.dtype(members, align=True)
+
+
+def record_type(**fields: type | tuple[type, int]) -> np.dtype[np.void]:
+    """A plain record, for what is not worth vectorising."""
+    return np.dtype(list(fields.items()), align=True)
+
+
+def records(dtype: np.dtype[np.void], rows: Sequence[Mapping[str, Any]]) -> NDArray[np.void]:
+    """A field that a row leaves out is 0."""
+    result = np.zeros(len(rows), dtype)
+    for field in set().union(*rows):
+        result[field] = np.array([row.get(field, 0) for row in rows], dtype[field])
+    return result
+
+
+@inline
+def lane_range(first: int, end: int) -> range:
+    """The bounds tell LLVM that the lanes of two fields cannot overlap."""
+    return range(max(first, 0), min(end, LANES))
+
+
+@inline
+def locate(tiles: Any, lane: int) -> tuple[Tile, int]:
+    return tiles[lane // LANES], lane % LANES
 
 
 def aligned_zeros(count: int, dtype: DTypeLike) -> NDArray[Any]:

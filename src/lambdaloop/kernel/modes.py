@@ -1,0 +1,99 @@
+"""Choose each loop's setpoint and mode, and report what came of it."""
+
+import math
+from typing import Any
+
+from lambdaloop.kernel.codes import Reason
+from lambdaloop.kernel.image import RESTRAINED
+from lambdaloop.kernel.jit import inline, inner
+from lambdaloop.kernel.law import AUTO, HOLD, MANUAL, SKIP, TRACK, UNSEEDED, clip, usable
+from lambdaloop.kernel.native import pick
+from lambdaloop.kernel.ports import STARTING, WATCHING, lasting
+from lambdaloop.kernel.signals import GOOD
+from lambdaloop.kernel.state import DIRECT, HANDSHAKE
+from lambdaloop.kernel.tiles import Tile, lane_range
+
+BAD_PV, BAD_SP = float(Reason.BAD_PV), float(Reason.BAD_SP)
+INNER_HELD, SAFE_VALUE = float(Reason.INNER_HELD), float(Reason.SAFE_VALUE)
+STOPPED = float(Reason.STOPPED)
+
+
+@inline
+def driving(loop: Tile, j: int) -> bool:
+    """Every transfer passes through one scan in track, so the output starts where the plant is."""
+    return bool((loop.heard[j] != 0) & (loop.synced[j] != 0))
+
+
+@inner
+def choose(loop: Tile, first: int, end: int, scans: float, head: Any) -> None:
+    elapsed, stopping = scans * head.period, head.stopping != 0
+    for j in lane_range(first, end):
+        _choose_setpoint(loop, j)
+    for j in lane_range(first, end):
+        _choose_mode(loop, j, scans, elapsed, stopping)
+    for j in range(first, end if scans > 1 else first):
+        missed = int((scans - 1) / loop.every[j])
+        loop.idle[j] = min(loop.idle[j] + missed, UNSEEDED)
+
+
+@inline
+def _choose_setpoint(loop: Tile, j: int) -> None:
+    low, high, pv, remote = loop.sp_low[j], loop.sp_high[j], loop.measured[j], loop.remote[j] != 0
+    lent = pick(driving(loop, j), loop.manual[j] != 0, loop.reason[j] >= WATCHING)
+    follows = (loop.sp_tracks[j] != 0) & lent & usable(pv)
+    sp_quality = pick(remote, loop.sp_quality[j], GOOD)
+    target = pick(remote & (sp_quality == GOOD), loop.source[j], loop.target[j])
+    target = pick(follows | (not usable(target)), pv, target)
+    target = pick(usable(target), clip(target, low, high), target)
+    last = pick(follows | (not usable(loop.working_sp[j])), pv, loop.working_sp[j])
+    step = min(loop.sp_step[j], loop.ramp_step[j])
+    sp = pick(usable(last), clip(target, last - step, last + step), pick(step < math.inf, last, target))
+    loop.target[j], loop.working_sp[j], loop.sp_quality[j] = target, sp, sp_quality
+    loop.sp[j] = pick(sp_quality == GOOD, sp, math.nan)
+
+
+@inline
+def _choose_mode(loop: Tile, j: int, scans: float, elapsed: float, stopping: bool) -> None:
+    drives, manual, follow = driving(loop, j), loop.manual[j] != 0, loop.follow[j]
+    bad_pv, bad_sp = loop.quality[j] != GOOD, loop.sp_quality[j] != GOOD
+    loop.faulty_for[j] = pick(bad_pv | bad_sp, loop.faulty_for[j] + elapsed, 0.0)
+    to_safety = usable(loop.safe[j]) & (stopping | (lasting(loop, j) & (not manual)))
+    countdown = loop.countdown[j] - scans
+    due = countdown <= 0
+
+    wanted = pick(due, pick(manual | to_safety, MANUAL, AUTO), SKIP)
+    wanted = pick(stopping, pick(to_safety, TRACK, HOLD), wanted)  # no later scan could ramp
+    loop.wanted[j] = pick(drives, wanted, pick(usable(follow), TRACK, HOLD))
+    loop.demand[j] = pick(drives, pick(to_safety, loop.safe[j], loop.manual_out[j]), follow)
+    loop.synced[j] = drives | usable(follow)
+    loop.countdown[j] = pick(due, loop.every[j], countdown)
+
+    reason = pick(bad_pv, BAD_PV, pick(bad_sp, BAD_SP, pick(usable(loop.pv[j]), 0.0, INNER_HELD)))
+    reason = pick(to_safety, SAFE_VALUE, pick(stopping, STOPPED, pick(manual, 0.0, reason)))
+    loop.reason[j] = pick(drives, reason, loop.reason[j])
+
+
+@inner
+def take_output(loop: Tile, first: int, end: int) -> None:
+    for j in lane_range(first, end):
+        loop.drive[j] = pick(loop.synced[j] != 0, loop.out[j], loop.drive[j])
+
+
+@inner
+def publish(loop: Tile, given: Tile, result: Tile, lanes: int) -> None:
+    for j in lane_range(0, lanes):
+        port, reason, drive = loop.port[j], loop.reason[j], loop.drive[j]
+        by_hand = (loop.manual[j] != 0) & (reason == 0)
+        loop.manual_out[j] = pick(by_hand, loop.manual_out[j], drive)
+        writes = ((port == DIRECT) & (reason != STARTING)) | (port == HANDSHAKE)
+        writes &= (loop.synced[j] != 0) & (loop.watch[j] <= 0)
+        result.value[j], result.out[j] = pick(writes, drive, math.nan), drive
+        result.sp[j], result.target[j] = loop.working_sp[j], loop.target[j]
+        result.pv[j], result.readback[j] = loop.measured[j], loop.follow[j]
+        restrained = usable(loop.applied[j]) & (port <= HANDSHAKE) & (reason == 0)
+        result.limited[j] = pick(restrained & (loop.limited[j] == 0), RESTRAINED, loop.limited[j])
+        shed = given.shed_reason[j]
+        state = loop.remote[j] * 16 + loop.manual[j]
+        state = state * 16 + pick((shed >= 0) & (shed < 16), shed, 0.0)
+        state = (state * 16 + loop.sp_quality[j]) * 16 + loop.quality[j]
+        result.state[j] = (state * 16 + reason) * 16 + pick(reason == SAFE_VALUE, HOLD, loop.mode[j])

@@ -1,0 +1,118 @@
+"""Whether the plant is using a loop's output, and what it has instead. This is the gateway's half
+of the handshake; `dcs.py` is the other."""
+
+import math
+from typing import Any
+
+from lambdaloop.kernel.codes import Reason
+from lambdaloop.kernel.image import LAST_COUNT, next_count
+from lambdaloop.kernel.jit import inline, inner
+from lambdaloop.kernel.law import usable
+from lambdaloop.kernel.native import pick
+from lambdaloop.kernel.state import HANDSHAKE, SHADOW
+from lambdaloop.kernel.tiles import Tile, lane_range
+
+STARTING, READS_LOST = float(Reason.STARTING), float(Reason.READS_LOST)
+WRITE_REFUSED, WATCHING = float(Reason.WRITE_REFUSED), float(Reason.WATCHING)
+OTHER_GATEWAY, DCS_SILENT = float(Reason.OTHER_GATEWAY), float(Reason.DCS_SILENT)
+WRITES_LOST, NOT_GRANTED = float(Reason.WRITES_LOST), float(Reason.NOT_GRANTED)
+
+
+@inner
+def read_back(loop: Tile, given: Tile, lanes: int, age: float) -> None:
+    """What holds for every port. Without a handshake, it is all."""
+    for j in lane_range(0, lanes):
+        linked, refused = age <= loop.stale_after[j], given.written[j] < 0
+        follow = pick(linked, given.applied[j], math.nan)
+        shadow = loop.port[j] == SHADOW
+        loop.heard[j] = linked & pick(shadow, usable(follow), not refused)
+        loop.follow[j], loop.applied[j] = follow, pick(shadow, follow, math.nan)
+        reason = pick(linked, pick(refused, WRITE_REFUSED, STARTING), READS_LOST)
+        loop.reason[j] = pick(age < math.inf, reason, STARTING)
+
+
+@inner
+def shake_hands(
+    loop: Tile, given: Tile, result: Tile, lanes: int, age: float, elapsed: float, head: Any
+) -> None:
+    run_id, stopping = head.run_id, head.stopping != 0
+    for j in lane_range(0, lanes):
+        _watch(loop, given, j, age <= loop.stale_after[j], elapsed, run_id)
+    for j in lane_range(0, lanes):
+        linked = age <= loop.stale_after[j]
+        _answer(loop, given, j, linked, elapsed, stopping)
+        silence = pick(linked & (loop.watch[j] <= 0), 0.0, math.nan)
+        result.ready[j], result.run_id[j] = loop.ready[j] + silence, run_id + silence
+        result.init_ack[j], result.edge_beat[j] = loop.init_ack[j] + silence, loop.beat[j] + silence
+
+
+@inline
+def _watch(loop: Tile, given: Tile, j: int, linked: bool, elapsed: float, run_id: float) -> None:
+    """Keep out while another gateway may be writing."""
+    timeout, watch, beat, seen_id = loop.timeout[j], loop.watch[j], given.edge_beat[j], given.run_id[j]
+    watching = watch > 0
+    dark_for = pick(linked, 0.0, loop.dark_for[j]) + elapsed
+    foreign = linked & (seen_id > 0) & (seen_id != run_id)
+    beating = watching & _moved(beat, loop.seen_edge_beat[j])
+    blind = watching & (not (linked & usable(beat)))
+    # A server may show the last gateway's id for a while after our first write.
+    intruded = foreign & ((loop.confirmed[j] != 0) | (loop.talking_for[j] > timeout))
+    watch = pick(beating | blind | (dark_for >= timeout), max(watch, timeout), watch - elapsed)
+    # The id is random, so two gateways that met do not come back together.
+    watch = pick(intruded, timeout * (1 + run_id / LAST_COUNT), watch)
+    watch = pick(loop.port[j] == HANDSHAKE, watch, 0.0)
+    talking = watch <= 1e-6 * elapsed
+    loop.watch[j], loop.dark_for[j] = pick(talking, 0.0, watch), dark_for
+    loop.seen_edge_beat[j] = beat
+    loop.rival[j] = (not talking) & ((loop.rival[j] != 0) | intruded | (beating & foreign))
+    loop.talking_for[j] = pick(talking, loop.talking_for[j] + elapsed, 0.0)
+    loop.confirmed[j] = talking & ((loop.confirmed[j] != 0) | (linked & (seen_id == run_id)))
+
+
+@inline
+def _answer(loop: Tile, given: Tile, j: int, linked: bool, elapsed: float, stopping: bool) -> None:
+    timeout, granted, written = loop.timeout[j], given.granted[j], given.written[j]
+    follow, init_id = loop.follow[j], given.init_id[j]
+    reset = pick(loop.target_is_setpoint[j] != 0, given.achieved[j], follow)
+    sound = usable(follow) & usable(granted) & usable(init_id) & usable(given.limited[j])
+
+    dcs_moved = sound & _moved(given.dcs_beat[j], loop.seen_dcs_beat[j])
+    echo_moved = linked & _moved(given.beat_echo[j], loop.seen_echo[j])
+    dcs_silent_for = pick(dcs_moved, 0.0, loop.dcs_silent_for[j] + elapsed)
+    echo_silent_for = pick(echo_moved, 0.0, loop.echo_silent_for[j] + elapsed)
+    loop.dcs_silent_for[j], loop.echo_silent_for[j] = dcs_silent_for, echo_silent_for
+    loop.seen_dcs_beat[j], loop.seen_echo[j] = given.dcs_beat[j], given.beat_echo[j]
+
+    # A beat vouches for values that the server has acknowledged.
+    acknowledged = (written > 0) & (written != loop.seen_written[j])
+    beat = loop.beat[j]
+    loop.beat[j] = pick(acknowledged, next_count(pick(usable(beat), beat, 0.0)), beat)
+    loop.seen_written[j] = written
+
+    # READY returns only once the DCS has let go, so a grant from before a fault is never taken up.
+    free = sound & (granted == 0)
+    fit = pick(loop.ready[j] != 0, not lasting(loop, j), free & (loop.faulty_for[j] == 0))
+    in_touch = (loop.confirmed[j] != 0) & (dcs_silent_for < timeout) & (echo_silent_for < timeout)
+    ready = fit & in_touch & (loop.unfit[j] == 0) & (not stopping)
+    init_ack = pick(free, init_id, loop.init_ack[j])
+    loop.ready[j], loop.init_ack[j] = ready, init_ack
+
+    reason = pick((echo_silent_for < timeout) | (loop.talking_for[j] < timeout), NOT_GRANTED, WRITES_LOST)
+    reason = pick(dcs_silent_for < timeout, reason, DCS_SILENT)
+    reason = pick(loop.reason[j] == WRITE_REFUSED, WRITE_REFUSED, reason)
+    reason = pick(loop.watch[j] > 0, pick(loop.rival[j] != 0, OTHER_GATEWAY, WATCHING), reason)
+    ours, heard = loop.port[j] == HANDSHAKE, ready & sound & (granted != 0) & (init_id == init_ack)
+    loop.heard[j] = (loop.heard[j] != 0) & (heard | (not ours))
+    loop.reason[j] = pick(ours & linked, reason, loop.reason[j])
+    reset = pick(usable(reset), reset, follow)
+    loop.applied[j] = pick(ours & (given.limited[j] > 0), reset, loop.applied[j])
+
+
+@inline
+def _moved(count: float, before: float) -> bool:
+    return (count < before) | (count > before)  # false if either is NaN
+
+
+@inline
+def lasting(loop: Tile, j: int) -> bool:
+    return bool(loop.faulty_for[j] > loop.bad_after[j])
