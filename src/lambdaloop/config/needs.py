@@ -8,6 +8,15 @@ from lambdaloop.config.tags import parse_tag
 from lambdaloop.config.wiring import all_tags, handshake_tags
 
 
+def running(config: Config, *, write: bool, simulate: bool) -> Iterator[Finding]:
+    lacking = list(controllers(config))
+    yield from lacking
+    yield from simulation(config) if simulate else connection(config)
+    if write:
+        yield from handshakes(config)
+        yield from () if lacking else fixed_gains(config)
+
+
 def controllers(config: Config) -> Iterator[Finding]:
     """Not asked when a file is loaded: `bump` and `fit` work on loops that have no model yet."""
     for name, loop in config.loops.items():

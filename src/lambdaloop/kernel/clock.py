@@ -118,7 +118,10 @@ def _skip(timing: Any, deadlines: int) -> None:
 @inner
 def _count(clock: Clock, kind: int, time: int) -> None:
     timing = clock.timing[0]
-    timing.longest[kind], timing.total[kind] = max(timing.longest[kind], time), timing.total[kind] + time
+    timing.longest[kind], timing.total[kind] = (
+        max(timing.longest[kind], time),
+        timing.total[kind] + time,
+    )
     place = int(math.log2(1 + max(time, 0) / FIRST_BIN) * BINS_PER_OCTAVE)
     clock.histograms[kind, min(place, BINS - 1)] += 1
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from lambdaloop.kernel.jit import entry, inline
 from lambdaloop.kernel.native import atomic_load, atomic_swap
-from lambdaloop.kernel.tiles import LANES, aligned_zeros, tile_type
+from lambdaloop.kernel.tiles import LANES, aligned_zeros, offset_of, tile_type
 
 INPUT = tile_type(
     pv=float,
@@ -71,7 +71,7 @@ def new_frame(tiles: int, dtype: np.dtype[np.void]) -> NDArray[np.void]:
 
 def cell_index(dtype: np.dtype[np.void], field: str, lane: Any) -> Any:
     """Where a field of one or many lanes stands in `frame.view(float)`."""
-    return (lane // LANES * dtype.itemsize + (dtype.fields or {})[field][1]) // 8 + lane % LANES
+    return (lane // LANES * dtype.itemsize + offset_of(dtype, field)) // 8 + lane % LANES
 
 
 # Frames cross threads whole, by three buffers: the writer has one, the reader has one, and they

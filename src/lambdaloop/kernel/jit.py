@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.types.misc import unliteral
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -49,7 +50,11 @@ def entry(function: F) -> F:
 
 def inner(function: F) -> F:
     """A function that only compiled code calls."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    template = compiled.get_call_template
+    # numba would compile it once more for each constant that a caller gives it.
+    compiled.get_call_template = lambda given, named: template(tuple(map(unliteral, given)), named)
+    return cast(F, compiled)
 
 
 def inline(function: F) -> F:

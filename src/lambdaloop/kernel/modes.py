@@ -47,7 +47,9 @@ def _choose_setpoint(loop: Tile, j: int) -> None:
     target = pick(usable(target), clip(target, low, high), target)
     last = pick(follows | (not usable(loop.working_sp[j])), pv, loop.working_sp[j])
     step = min(loop.sp_step[j], loop.ramp_step[j])
-    sp = pick(usable(last), clip(target, last - step, last + step), pick(step < math.inf, last, target))
+    sp = pick(
+        usable(last), clip(target, last - step, last + step), pick(step < math.inf, last, target)
+    )
     loop.target[j], loop.working_sp[j], loop.sp_quality[j] = target, sp, sp_quality
     loop.sp[j] = pick(sp_quality == GOOD, sp, math.nan)
 
@@ -69,8 +71,9 @@ def _choose_mode(loop: Tile, j: int, scans: float, elapsed: float, stopping: boo
     loop.countdown[j] = pick(due, loop.every[j], countdown)
 
     reason = pick(bad_pv, BAD_PV, pick(bad_sp, BAD_SP, pick(usable(loop.pv[j]), 0.0, INNER_HELD)))
-    reason = pick(to_safety, SAFE_VALUE, pick(stopping, STOPPED, pick(manual, 0.0, reason)))
-    loop.reason[j] = pick(drives, reason, loop.reason[j])
+    reason = pick(to_safety, SAFE_VALUE, pick(manual, 0.0, reason))
+    reason = pick(drives, reason, loop.reason[j])
+    loop.reason[j] = pick(stopping & (not (drives & to_safety)), STOPPED, reason)
 
 
 @inner
@@ -96,4 +99,6 @@ def publish(loop: Tile, given: Tile, result: Tile, lanes: int) -> None:
         state = loop.remote[j] * 16 + loop.manual[j]
         state = state * 16 + pick((shed >= 0) & (shed < 16), shed, 0.0)
         state = (state * 16 + loop.sp_quality[j]) * 16 + loop.quality[j]
-        result.state[j] = (state * 16 + reason) * 16 + pick(reason == SAFE_VALUE, HOLD, loop.mode[j])
+        result.state[j] = (state * 16 + reason) * 16 + pick(
+            reason == SAFE_VALUE, HOLD, loop.mode[j]
+        )

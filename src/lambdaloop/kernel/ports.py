@@ -49,7 +49,12 @@ def shake_hands(
 @inline
 def _watch(loop: Tile, given: Tile, j: int, linked: bool, elapsed: float, run_id: float) -> None:
     """Keep out while another gateway may be writing."""
-    timeout, watch, beat, seen_id = loop.timeout[j], loop.watch[j], given.edge_beat[j], given.run_id[j]
+    timeout, watch, beat, seen_id = (
+        loop.timeout[j],
+        loop.watch[j],
+        given.edge_beat[j],
+        given.run_id[j],
+    )
     watching = watch > 0
     dark_for = pick(linked, 0.0, loop.dark_for[j]) + elapsed
     foreign = linked & (seen_id > 0) & (seen_id != run_id)
@@ -97,7 +102,9 @@ def _answer(loop: Tile, given: Tile, j: int, linked: bool, elapsed: float, stopp
     init_ack = pick(free, init_id, loop.init_ack[j])
     loop.ready[j], loop.init_ack[j] = ready, init_ack
 
-    reason = pick((echo_silent_for < timeout) | (loop.talking_for[j] < timeout), NOT_GRANTED, WRITES_LOST)
+    reason = pick(
+        (echo_silent_for < timeout) | (loop.talking_for[j] < timeout), NOT_GRANTED, WRITES_LOST
+    )
     reason = pick(dcs_silent_for < timeout, reason, DCS_SILENT)
     reason = pick(loop.reason[j] == WRITE_REFUSED, WRITE_REFUSED, reason)
     reason = pick(loop.watch[j] > 0, pick(loop.rival[j] != 0, OTHER_GATEWAY, WATCHING), reason)

@@ -20,7 +20,9 @@ STAMP = record_type(scan=int, time=float, age=float, missed=int)
 _STAMP_BYTES, _INPUT_BYTES, _OUTPUT_BYTES = STAMP.itemsize, INPUT.itemsize, OUTPUT.itemsize
 
 # The counters only ever grow.
-POSTED, OBEYED, CHANGED, CHANGES_READ, TAPED, TAPE_READ, SNAPSHOT_WANTED, SNAPSHOT_AT, STOP = range(9)
+POSTED, OBEYED, CHANGED, CHANGES_READ, TAPED, TAPE_READ, SNAPSHOT_WANTED, SNAPSHOT_AT, STOP = range(
+    9
+)
 
 
 class Rings(NamedTuple):

@@ -16,11 +16,11 @@ from lambdaloop.kernel.native import address_of, record_at
 from lambdaloop.kernel.ports import read_back, shake_hands
 from lambdaloop.kernel.signals import judge
 from lambdaloop.kernel.state import LOCAL, LOOP, SETTINGS, Scan
-from lambdaloop.kernel.tiles import LANES, locate, record_type
+from lambdaloop.kernel.tiles import LANES, locate, offset_of, record_type
 
 COMMAND = record_type(op=int, lane=int, place=int, value=float)
 _CELL = record_type(value=float)
-_SETTING_OFFSETS = np.array([(LOOP.fields or {})[name][1] for name in SETTINGS])
+_SETTING_OFFSETS = np.array([offset_of(LOOP, name) for name in SETTINGS])
 _TILE_BYTES = LOOP.itemsize
 
 

@@ -23,7 +23,11 @@ def judge(loop: Tile, given: Tile, lanes: int, age: float, scans: float, period:
         good, gap = quality == GOOD, loop.gap[j] + scans
         smoothed = flush(value + loop.smoothing[j] * (measured - value))
         measured = pick(good, pick(gap > LONGEST_GAP + 1, value, smoothed), measured)
-        loop.reading[j], loop.unchanged_for[j], loop.gap[j] = value, unchanged_for, pick(good, 0, gap)
+        loop.reading[j], loop.unchanged_for[j], loop.gap[j] = (
+            value,
+            unchanged_for,
+            pick(good, 0, gap),
+        )
         loop.quality[j], loop.measured[j] = quality, measured
         loop.pv[j] = pick(good, measured, math.nan)
         loop.source[j] = given.sp[j]

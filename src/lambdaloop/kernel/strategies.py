@@ -52,7 +52,9 @@ def listen(scan: Scan, index: int) -> None:
         else:
             loop.heard[j] = automatic
             loop.follow[j] = taker.drive[k] if driving(taker, k) else taker.follow[k]
-            loop.applied[j] = taker.applied[k] if usable(taker.applied[k]) else _lost(loop, j, taker.drive[k])
+            loop.applied[j] = (
+                taker.applied[k] if usable(taker.applied[k]) else _lost(loop, j, taker.drive[k])
+            )
     if strategy.select and not usable(loop.applied[j]):
         loop.applied[j] = _lost(loop, j, loop.drive[j])
 
@@ -179,7 +181,9 @@ def _feedforward(scan: Scan, strategy: Any) -> float:
     strategy.ff_reading = reading
     value = respond(block, scan.numbers, strategy.ff_input)
     advance(block, scan.numbers, strategy.ff_input)
-    strategy.ff = clip(value, scan.numbers[strategy.ff_limits], scan.numbers[strategy.ff_limits + 1])
+    strategy.ff = clip(
+        value, scan.numbers[strategy.ff_limits], scan.numbers[strategy.ff_limits + 1]
+    )
     return float(strategy.ff)
 
 

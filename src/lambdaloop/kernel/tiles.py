@@ -61,6 +61,11 @@ def aligned_zeros(count: int, dtype: DTypeLike) -> NDArray[Any]:
     return memory[start : start + size].view(dtype)
 
 
+def offset_of(dtype: np.dtype[np.void], field: str) -> int:
+    assert dtype.fields
+    return dtype.fields[field][1]
+
+
 def tiles_for(lanes: int) -> int:
     return -(-lanes // LANES)
 

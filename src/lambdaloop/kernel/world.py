@@ -104,7 +104,9 @@ def sense(world: World, inputs: int) -> None:
         if not head.link_lost:
             given, j = record_at(inputs, plant.lane // LANES, INPUT), plant.lane % LANES
             given.pv[j], given.sp[j] = plant.reading, plant.sp_tag
-            given.pv_quality[j] = BAD if fault == _BAD else UNCERTAIN if fault == _UNCERTAIN else GOOD
+            given.pv_quality[j] = (
+                BAD if fault == _BAD else UNCERTAIN if fault == _UNCERTAIN else GOOD
+            )
             given.applied[j], given.written[j] = plant.applied, plant.written
             if plant.dcs != NOTHING:
                 _show(world.dcs[plant.dcs], given, j)

@@ -18,14 +18,18 @@ class Slot(NamedTuple):
 
 
 class Layout:
-    """Plain loops and signals come first. Strategies begin a new tile, in the order that they run."""
+    """Plain loops and signals come first. Strategies begin a new tile, in running order."""
 
     def __init__(self, config: Config) -> None:
         joined = [name for name, loop in config.loops.items() if not _is_plain(config, name, loop)]
         roots = [name for name in joined if not config.feeds(name)]
         self.strategies = [slot for name in roots for slot in _in_order(config, name)]
         plain = config.loops.keys() - set(joined)
-        first = [Slot(name) for name in (*config.loops, *config.signals) if name not in config.loops or name in plain]
+        first = [
+            Slot(name)
+            for name in (*config.loops, *config.signals)
+            if name not in config.loops or name in plain
+        ]
         self.plain_tiles = tiles_for(len(first))
         self.tiles = self.plain_tiles + tiles_for(len(self.strategies))
         self.slots = dict(enumerate(first))

@@ -1,7 +1,7 @@
 """The file's tags, and where each stands in the process image."""
 
 from collections.abc import Iterable, Iterator
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from lambdaloop.config import Config
 from lambdaloop.config.loop import Loop
 from lambdaloop.config.wiring import GATEWAY_TAGS, handshake_tags
+from lambdaloop.kernel.image import cell_index
 from lambdaloop.links.layout import Layout
-from lambdaloop.links.protocol import Point
+from lambdaloop.links.protocol import Point, kind_of
 
 Ends = tuple[float, float]
 
 _IN_OUTPUT_UNITS = ("VALUE", "APPLIED", "ACHIEVED")
-_FLAGS = ("REQUEST", "GRANTED", "READY")
 _WATCHED = ("RUN_ID", "EDGE_BEAT")
 
 
@@ -33,14 +33,12 @@ class Channels:
     """A list of channels as arrays."""
 
     def __init__(self, channels: Iterable[Channel], dtype: np.dtype[np.void]) -> None:
-        from lambdaloop.kernel.image import cell_index
-
         self.all = list(channels)
         self.points = [channel.point for channel in self.all]
         self.lanes = np.array([channel.lane for channel in self.all], np.intp)
         self.cells = np.array([cell_index(dtype, c.field, c.lane) for c in self.all], np.intp)
-        self._scale = np.array([channel.scale for channel in self.all])
-        self._offset = np.array([channel.offset for channel in self.all])
+        self._scale = np.fromiter((channel.scale for channel in self.all), np.float64)
+        self._offset = np.fromiter((channel.offset for channel in self.all), np.float64)
 
     def from_raw(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         with np.errstate(all="ignore"):  # the scan judges what is not finite
@@ -83,13 +81,12 @@ def _outputs(layout: Layout, name: str, loop: Loop, field: str) -> Iterator[Chan
 
 def _handshake(lane: int, name: str, loop: Loop) -> Iterator[tuple[str, Channel]]:
     for role, tag in handshake_tags(loop):
-        where, field = f"loops.{name}.handshake {role}", role.lower()
+        where, field = f"loops.{name}.handshake.tags.{role}", role.lower()
         if role in _IN_OUTPUT_UNITS:
             for channel in _number(tag, where, lane, field, loop.out.raw, loop.out.range):
                 yield role, channel
         elif tag:
-            kind: Literal["flag", "counter"] = "flag" if role in _FLAGS else "counter"
-            yield role, Channel(Point(tag, where, kind), lane, field)
+            yield role, Channel(Point(tag, where, kind_of(role)), lane, field)
 
 
 def _number(

@@ -8,6 +8,8 @@ from typing import Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+Kind = Literal["number", "counter", "flag"]
+
 
 @dataclass(frozen=True, slots=True)
 class Point:
@@ -16,8 +18,16 @@ class Point:
     tag: str
     where: str
     """The place in the file, for messages: `loops.TIC101.pv.tag`."""
-    kind: Literal["number", "counter", "flag"] = "number"
+    kind: Kind = "number"
     """A flag is a Boolean, carried as 0 or 1. A counter is a whole number up to 32767."""
+
+
+def kind_of(role: object) -> Kind:
+    """Of a tag, from its name in the handshake."""
+    if role in ("REQUEST", "GRANTED", "READY"):
+        return "flag"
+    counters = ("INIT_ID", "DCS_BEAT", "BEAT_ECHO", "INIT_ACK", "RUN_ID", "EDGE_BEAT")
+    return "counter" if role in counters else "number"
 
 
 @dataclass(slots=True)

@@ -84,7 +84,8 @@ class Plants:
         loop, start = config.loops[name], self._start(Reference(name, "out"))
         if slot.branch is not None:
             branch = loop.out.split[slot.branch]
-            start = float(np.interp(start, *zip(*branch.curve, strict=True)))
+            x, y = np.array(branch.curve).T
+            start = float(np.interp(start, x, y))
             row = {"parent": self.index(name), "effect": _effect(branch), "has_tag": True}
             return row | {"applied": start, "start_input": start}
         row = {"applied": start, "has_tag": not (config.feeds(name) or loop.out.split)}

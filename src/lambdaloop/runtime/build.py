@@ -44,10 +44,10 @@ class Built(NamedTuple):
     """For each strategy, where its part of `scan.numbers` ends."""
 
 
-def build(config: Config, *, writing: bool, run_id: int = 1) -> Built:
+def build(config: Config, *, writing: bool, run_id: int = 1, layout: Layout | None = None) -> Built:
     """A loop with no controller gets no gains. It can still be moved by hand."""
-    layout = Layout(config)
-    pids, strategies = {}, Strategies(config, layout)
+    layout = layout or Layout(config)
+    pids, strategies = dict[str, PID](), Strategies(config, layout)
     rows, findings = [], list[Finding]()
     for slot in layout.slots.values():
         try:

@@ -45,8 +45,12 @@ def operate(
     if mode is not None:
         if mode not in MODES:
             raise InputError(f"mode must be one of {', '.join(MODES)}.")
-        if mode == "cascade" and (sp is not None or not loop.setpoint.given("tag", "outer", "ratio")):
-            raise InputError("mode cascade needs a setpoint with from, ratio or tag, and takes no sp.")
+        if mode == "cascade" and (
+            sp is not None or not loop.setpoint.given("tag", "outer", "ratio")
+        ):
+            raise InputError(
+                "mode cascade needs a setpoint with from, ratio or tag, and takes no sp."
+            )
         commands.append(Command(MODES[mode], lane))
     if sp is not None:
         commands.append(Command(Op.SETPOINT, lane, value=_inside("sp", sp, loop.sp_limits)))

@@ -23,6 +23,10 @@ _REASONS = {
     Reason.SAFE_VALUE: "at its safe value",
     Reason.STOPPED: "stopped",
 }
+_ROUTINE = (
+    *(Reason.NONE, Reason.STARTING, Reason.WATCHING),
+    *(Reason.NOT_GRANTED, Reason.NOT_HEARD, Reason.STOPPED),
+)
 _SHED = {
     Shed.OPERATOR: "the operator took it back",
     Shed.BEAT_LOST: "beat lost",
@@ -81,6 +85,12 @@ class State(NamedTuple):
                 parts.append(f"the {what} is {word(quality)}")
         return "; ".join(filter(None, parts))
 
+    @property
+    def troubled(self) -> bool:
+        """Something is wrong, as opposed to being someone's choice or a step of the start."""
+        was_shed = self.shed_reason > Shed.OPERATOR and self.reason == Reason.NOT_GRANTED
+        return bool(self.quality or self.sp_quality or was_shed or self.reason not in _ROUTINE)
+
     def __str__(self) -> str:
         return f"{word(self.mode)} ({self.why})" if self.why else word(self.mode)
 
@@ -106,6 +116,10 @@ class LoopStatus(NamedTuple):
         sp, pv, out, target, readback = (float(tile[field][j]) for field in cls._fields[1:-1])
         limited = _LIMITED[int(tile["limited"][j])]
         return cls(State.unpack(tile["state"][j]), sp, pv, out, target, readback, limited)
+
+    @property
+    def remark(self) -> str:
+        return self.state.why or (self.limited and f"limited: {self.limited}")
 
     def as_json(self) -> dict[str, Any]:
         state = self.state

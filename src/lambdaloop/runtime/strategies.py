@@ -119,7 +119,9 @@ class Strategies:
         return {"schedule_signal": signal, "schedule": self._store.add_table(table)}
 
 
-def cancelling(disturbance: Model, process: Model) -> tuple[tuple[float, ...], tuple[float, ...], float]:
+def cancelling(
+    disturbance: Model, process: Model
+) -> tuple[tuple[float, ...], tuple[float, ...], float]:
     """−disturbance/process, as far as it can be run: numerator, denominator and delay.
 
     An inverse response of the process counts as delay. Where the disturbance comes sooner than the
@@ -149,7 +151,8 @@ def _between(first: PID, last: PID, share: float) -> PID:
         return a + share * (b - a)
 
     terms: dict[str, Any] = {
-        name: mix(getattr(first, name), getattr(last, name)) for name in ("kp", "ki", "kd", "tf", "b", "c")
+        name: mix(getattr(first, name), getattr(last, name))
+        for name in ("kp", "ki", "kd", "tf", "b", "c")
     }
     for name in ("filter_num", "filter_den"):
         pairs = zip_longest(getattr(first, name), getattr(last, name), fillvalue=0.0)

@@ -14,11 +14,9 @@ from lambdaloop.kernel.codes import Quality
 from lambdaloop.links.opcua.exchange import Exchange
 from lambdaloop.links.opcua.link import TIMED_READS, head_start
 from lambdaloop.links.opcua.session import visit
-from lambdaloop.links.protocol import Point
+from lambdaloop.links.protocol import Point, kind_of
 from lambdaloop.tuning.margins import Margins
 
-_FLAGS = {"REQUEST", "GRANTED", "READY"}
-_COUNTERS = {"INIT_ID", "DCS_BEAT", "BEAT_ECHO", "INIT_ACK", "RUN_ID", "EDGE_BEAT"}
 _TIMING_SECONDS = 3.0
 _PAUSE = 0.03
 """Between timed reads. One that follows another at once is quicker than those of a run."""
@@ -58,9 +56,7 @@ def inspect_server(config: Config) -> Inspection:
 def _points(config: Config) -> Iterator[tuple[Key, Point, bool]]:
     for key, tag, is_written in all_tags(config):
         if tag:
-            role = key[-1]
-            kind = "flag" if role in _FLAGS else "counter" if role in _COUNTERS else "number"
-            yield key, Point(tag, dotted(key), kind), is_written  # type: ignore[arg-type]
+            yield key, Point(tag, dotted(key), kind_of(key[-1])), is_written
 
 
 async def _ask(config: Config) -> Inspection:

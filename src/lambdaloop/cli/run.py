@@ -1,0 +1,94 @@
+"""`lambdaloop run`"""
+
+import logging
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lambdaloop.cli.live import showing
+from lambdaloop.cli.output import AsJson, ConfigPath, print_json
+from lambdaloop.cli.signals import POLL, Signals, catching_signals, in_background
+from lambdaloop.errors import InputError
+
+if TYPE_CHECKING:
+    from lambdaloop.runtime.running import Runtime
+
+log = logging.getLogger(__name__)
+
+
+def run(
+    path: ConfigPath,
+    write: Annotated[bool, typer.Option("--write", help="Write the outputs to the plant.")] = False,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Control the file's simulated plants.")
+    ] = False,
+    duration: Annotated[
+        str | None, typer.Option(metavar="S", help="Stop this long after the first scan.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run the controller. It only reads unless given --write. SIGHUP reloads the file."""
+    with catching_signals() as signals:
+        if write and simulate:
+            raise InputError("--write is for a real plant, and --simulate has none. Give one.")
+        seconds = None if duration is None else seconds_of("--duration", duration)
+        runtime = signals.unless_stopped(lambda: _prepare(path, write, simulate))
+        summary = control(runtime, signals, seconds)
+    if as_json:
+        print_json(summary)
+    else:
+        late = summary["latency_us"]
+        print(
+            f"{summary['scans']:,} scans, {summary['overruns']:,} missed. Wake-up lateness: "
+            f"median {late['p50']:g} µs, p99 {late['p99']:g} µs, most {late['max']:g} µs."
+        )
+    if not (runtime.link.connections or signals.stop):
+        log.error("The server was never reached. %s", runtime.link.detail)
+        raise typer.Exit(1)
+
+
+def seconds_of(option: str, text: str) -> float:
+    from lambdaloop.config.fields import parse_time
+
+    try:
+        seconds = parse_time(text)
+    except ValueError as error:
+        raise InputError(f"{option}: {error}") from None
+    if seconds <= 0:
+        raise InputError(f"{option} must be above 0.")
+    return seconds
+
+
+def _prepare(path: Path, write: bool, simulate: bool) -> "Runtime":
+    from lambdaloop.config import load, needs
+
+    config = load(path)
+    config.refuse(needs.running(config, write=write, simulate=simulate))
+    from lambdaloop.runtime.running import Runtime
+
+    return Runtime(config, write=write, simulate=simulate)
+
+
+def control(runtime: "Runtime", signals: Signals, duration: float | None) -> dict[str, Any]:
+    """From the start to the stop. Whatever goes wrong, the loops are handed back."""
+    config, reloading = runtime.config, None
+    what = (
+        "simulated plants" if runtime.simulate else "writing" if runtime.write else "reading only"
+    )
+    count = len(config.loops)
+    log.info("Running %d loop%s every %g s: %s.", count, "s" * (count != 1), config.period, what)
+    try:
+        runtime.start(duration, lambda: signals.stop)
+        with showing(runtime) as refresh:
+            while runtime.engine.running and not signals.stop:
+                runtime.poll()
+                # In the background, as a large file must not delay a stop.
+                if signals.reload and (not reloading or reloading.done()):
+                    signals.reload, reloading = False, in_background(runtime.reload)
+                refresh()
+                time.sleep(POLL)
+    finally:
+        summary = runtime.stop()
+    return summary
