@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.measure import ROUNDS, report, seconds, within
-from lambdaloop import Model, load, tune
+from lambdaloop import Model, load
 from lambdaloop.config import tuned
 from lambdaloop.tuning.design import Wishes, rank
 from lambdaloop.tuning.plant import Plant
@@ -31,7 +31,9 @@ MODELS = {
 
 def one_loop():
     for label, model in MODELS.items():
-        took = [seconds(partial(tune, model, period=0.1 + i / 1000)) for i in range(ROUNDS)]
+        took = [
+            seconds(partial(rank, Plant(model, 0.1 + i / 1000), Wishes())) for i in range(ROUNDS)
+        ]
         yield report(f"auto, {label}", took, unit="s", at_most=0.3)
 
 

@@ -202,3 +202,8 @@ def test_a_far_better_rule_that_the_default_cap_keeps_out_is_named():
     [warning] = tune(model, period=0.1).warnings
     assert warning.startswith(tune(model, period=0.1, max_noise_gain=math.inf).rule)
     assert not tune(model, period=0.1, max_noise_gain=10).warnings
+
+
+def test_the_search_stops_before_the_filter_rings():
+    _, a, b = tune(Model(1, [1, 0.5], 1), "shamsuzzoha-sopdt", ms=20, period=1).pid.filter_den
+    assert a / (2 * math.sqrt(b)) == pytest.approx(0.1, rel=1e-3)

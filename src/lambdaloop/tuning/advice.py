@@ -36,7 +36,8 @@ def period_warnings(plant: Plant, lam: float | None, *, tuned: bool = True) -> l
             "the model has no delay, so only the period bounds lambda and the gain is very high. "
             "A real process has some delay: add it to the model, or give lambda."
         ]
+    response = float(f"{response:.2g}")
     return [
         f"the period of {plant.period:g} s is too slow for this loop, which could respond in "
-        f"about {response:.2g} s. A period of {response / 10:.2g} s or less would do."
+        f"about {response:g} s. A period of {response / 10:g} s or less would do."
     ]

@@ -330,6 +330,8 @@ def _tuned(rule: Rule, view: Model, plant: Plant, wishes: Wishes, *, hurry: bool
             pid = rule.settings(view, lam, wishes.derivative_gain)
         except InputError:
             return math.inf
+        if search.rings(pid):
+            return math.inf
         if hurry and (bound := ms_at_least(plant, pid)) > 1.15 * ms:
             return bound
         return _loop(plant, pid).ms

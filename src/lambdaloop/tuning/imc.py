@@ -56,7 +56,9 @@ def design_imc(
         try:
             lam = search.fastest(ms_at, ms, plant, bound)
         except InputError as error:
-            raise InputError(f"imc cannot meet ms {ms:g}: {error}.") from None
+            raise InputError(
+                f"imc cannot meet ms {ms:g}: {error}. Raise ms, or give lambda."
+            ) from None
     q = controller(plant, lam, filter)
     loop = feedback(plant, q)
     found = loop.margins

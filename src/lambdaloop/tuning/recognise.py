@@ -23,14 +23,17 @@ def review(plant: Plant, pid: PID, wishes: Wishes | None, best: PID | None) -> t
     if not loop.stable:
         return ()  # that is an error
     found = _recognise(loop, wishes, pid) if wishes else []
-    if found is None or (best and not same_gains(best, pid)):
+    if not same_gains(best, pid) if best else found is None:
         found = [
             f"no longer follows from model and tuning; its Ms is {loop.ms:.3g}. Run `lambdaloop "
             "tune --save` on the file, or remove tuning to keep gains that were set by hand."
         ]
     elif not wishes and loop.ms > FRAGILE_MS * (1 + TOLERANCE):
         found = [f"its Ms is {loop.ms:.3g}, which leaves little room for an error in the model."]
-    return (*found, *period_warnings(plant, wishes.lam if wishes else None, tuned=bool(wishes)))
+    return (
+        *(found or ()),
+        *period_warnings(plant, wishes.lam if wishes else None, tuned=bool(wishes)),
+    )
 
 
 def _recognise(loop: Feedback, wishes: Wishes, pid: PID) -> list[str] | None:
@@ -86,7 +89,6 @@ def _lambda_for(rule: Rule, view: Model, gain: float) -> float:
 
 def _has_faster(rule: Rule, view: Model, lam: float) -> bool:
     try:
-        rule.settings(view, lam * 0.99)
+        return not search.rings(rule.settings(view, lam * 0.99))
     except InputError:
         return False
-    return True

@@ -5,11 +5,13 @@ from collections.abc import Callable
 
 from lambdaloop.errors import InputError, number, positive
 from lambdaloop.model import Model
+from lambdaloop.pid import PID
 from lambdaloop.tuning.plant import Plant
 from lambdaloop.tuning.shapes import total_time
 
 DEFAULT_MS = 1.6
 FASTEST = 0.05  # of the time that bounds λ; below it the gains hardly change
+LEAST_DAMPING = 0.1  # of a controller's filter
 SLOWEST = 1e4  # of the process's total time
 
 
@@ -20,6 +22,12 @@ def checked_aim(lam: float | None, ms: float | None) -> tuple[float | None, floa
     if ms <= 1:
         raise InputError(f"ms is {ms:g}, and must be above 1. Usual values are 1.2 to 2.")
     return None if lam is None else positive("lam", lam), ms
+
+
+def rings(pid: PID) -> bool:
+    """Some rules' filters lose their damping as λ falls, which a sampled loop's Ms may not show."""
+    _, a, b = (*pid.filter_den, 0, 0)[:3]
+    return a < 2 * LEAST_DAMPING * math.sqrt(b)
 
 
 def bounding_time(plant: Plant, view: Model) -> float:
