@@ -98,7 +98,7 @@ def test_other_warnings(period, loop, warning):
 
 
 def test_a_loop_without_gains_runs_what_tune_gives():
-    file = config(A=f"{MODEL}, every: 2, pv: {{filter: 1}}, tuning: {{latency: 0.3}}")
+    file = config(0.2, A=f"{MODEL}, pv: {{filter: 1}}, tuning: {{latency: 0.3}}")
     design = tune(Model(1, [10], 3), period=0.2, latency=0.3, pv_filter=1)
     assert tuned.running_pid(file, "A") == design.pid
 

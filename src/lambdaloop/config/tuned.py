@@ -179,7 +179,7 @@ def plants_of(config: Config, name: str) -> tuple[Plant, ...]:
 def plant_of(config: Config, name: str, model: Model, latency: float | None = None) -> Plant:
     """`model` as the loop's controller sees it."""
     loop, inner = config.loops[name], config.inner_of.get(name)
-    plant = Plant(model, config.period_of(name), loop.tuning.latency, loop.pv.filter)
+    plant = Plant(model, config.period_of(name), loop.tuning.latency, loop.pv.filter, loop.every)
     if not inner or _why_omitted(config, inner):
         return plant if latency is None else replace(plant, latency=latency)
     try:

@@ -1,6 +1,7 @@
 """What the outer loop of a cascade sees: the closed inner loop, and then its own process."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -16,7 +17,10 @@ MOST_ALIASES = 9  # those further away have died out
 
 @dataclass(frozen=True, kw_only=True)
 class Cascade(Plant):
-    """The response is exact. `model`, for the rules, has the inner loop as a lag and a delay."""
+    """The inner measurement, held between its scans, drives the outer process.
+
+    `model`, for the rules, has the inner loop as a lag and a delay.
+    """
 
     own: Plant  # the outer process, scanned as often as the inner loop
     inner: Feedback
@@ -31,6 +35,12 @@ class Cascade(Plant):
         return [*super().roots, *self.inner.plant.roots]
 
     def process(self, s: Complexes) -> Complexes:
+        return self._through(self.own.process, s)
+
+    def measured(self, s: Complexes) -> Complexes:
+        return self._through(self.own.measured, s)
+
+    def _through(self, own: Callable[[Complexes], Complexes], s: Complexes) -> Complexes:
         """Held for several inner scans and read at one of them: the sum over the aliases."""
         scans = round(self.period / self.own.period)
         count = min(scans, MOST_ALIASES)
@@ -38,7 +48,7 @@ class Cascade(Plant):
         hold = np.expm1(-s[..., None] * self.period) / np.expm1(-shifted * self.own.period) / scans
         _, inner = self.inner.closed(shifted, self.setpoint_path)
         rest = np.exp(shifted * (self.delay - self.own.delay - self.inner.plant.delay))
-        return np.asarray((self.own.process(shifted) * inner * rest * hold).sum(axis=-1))
+        return np.asarray((own(shifted) * inner * rest * hold).sum(axis=-1))
 
 
 def around(inner: Feedback, setpoint_path: Polynomial, outer: Plant) -> Cascade:
@@ -59,7 +69,7 @@ def around(inner: Feedback, setpoint_path: Polynomial, outer: Plant) -> Cascade:
         outer.period,
         outer.latency,
         outer.pv_filter,
-        own=Plant(outer.model, outer.period / scans, outer.latency),
+        own=replace(outer, period=outer.period / scans, scans=inner.plant.scans),
         inner=inner,
         setpoint_path=setpoint_path,
     )

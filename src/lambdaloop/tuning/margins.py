@@ -75,10 +75,10 @@ class Feedback:
         """A and B in L = A·E/(1 − B·E), where E is the plant's delay. B is 0 for a PID."""
         plant, warped = self.plant, self.plant.tustin(s)
         controller = evaluate(self.num, warped) / evaluate(self.den, warped)
-        forward = controller * plant.process(s) * plant.sensor(s)
+        forward = controller * plant.measured(s)
         if not self.internal:
             return forward, np.zeros_like(s)
-        modelled = self.internal.process(s) * self.internal.sensor(s)
+        modelled = self.internal.measured(s)
         return forward, controller * modelled * np.exp(s * (plant.delay - self.internal.delay))
 
     def closed(self, s: Complexes, *setpoint_paths: Polynomial) -> list[Complexes]:
@@ -274,7 +274,7 @@ def _glance(plant: Plant) -> tuple[Complexes, Complexes]:
     time = total_time(plant.filtered) + plant.extra_delay or 1
     highest = 3.1 / plant.period if plant.period else 300 / (plant.delay or time)
     s = 1j * np.concatenate([np.geomspace(0.1 / time, highest, 600), *map(_around, plant.roots)])
-    return plant.tustin(s), plant.process(s) * plant.sensor(s) * np.exp(-s * plant.delay)
+    return plant.tustin(s), plant.measured(s) * np.exp(-s * plant.delay)
 
 
 _ZOOM = np.linspace(-1, 1, 33)

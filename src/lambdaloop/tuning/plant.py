@@ -26,6 +26,7 @@ class Plant:
     period: float = 0.0  # 0 is a continuous controller
     latency: float = 0.0
     pv_filter: float = 0.0
+    scans: int = 1  # in a period; the measurement filter runs in each
 
     @classmethod
     def checked(cls, model: Model, period: float | None, latency: float, pv_filter: float) -> Self:
@@ -83,6 +84,19 @@ class Plant:
             tau, zeta = model.second_order
             result = result / (tau * s * (tau * s + 2 * zeta) + 1)
         return result
+
+    def measured(self, s: Complexes) -> Complexes:
+        """`process` and then the filter."""
+        if self.scans == 1 or not self.pv_filter:
+            return np.asarray(self.process(s) * self.sensor(s))
+        return _sampled(self._smoothed, self.period, s)
+
+    @cached_property
+    def _smoothed(self) -> Model:
+        """A filter that runs faster than the controller joins the process, by Tustin's method."""
+        model, half = self.delayed, self.period / self.scans / 2
+        lag = half / math.tanh(half / self.pv_filter)
+        return replace(model, lags=(*model.lags, lag), leads=(*model.leads, half))
 
     def sensor(self, s: Complexes) -> NDArray[Any] | float:
         """The measurement filter, as the scan runs it."""
