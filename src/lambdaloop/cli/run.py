@@ -2,6 +2,7 @@
 
 import logging
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,6 +11,7 @@ import typer
 from lambdaloop.cli.live import showing
 from lambdaloop.cli.output import AsJson, ConfigPath, print_json
 from lambdaloop.cli.signals import POLL, Signals, catching_signals, in_background
+from lambdaloop.cli.web import Web, WebCertificate, WebKey, site_of
 from lambdaloop.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,6 +29,9 @@ def run(
     duration: Annotated[
         str | None, typer.Option(metavar="S", help="Stop this long after the first scan.")
     ] = None,
+    web: Web = None,
+    web_certificate: WebCertificate = None,
+    web_key: WebKey = None,
     as_json: AsJson = False,
 ) -> None:
     """Run the controller. It only reads unless given --write. SIGHUP reloads the file."""
@@ -34,8 +39,12 @@ def run(
         if write and simulate:
             raise InputError("--write is for a real plant, and --simulate has none. Give one.")
         seconds = None if duration is None else seconds_of("--duration", duration)
+        site = site_of(web, web_certificate, web_key)
         runtime = signals.unless_stopped(lambda: _prepare(path, write, simulate))
-        summary = control(runtime, signals, seconds)
+        with ExitStack() as around:
+            if site:
+                around.enter_context(site.serving(runtime))
+            summary = control(runtime, signals, seconds)
     if as_json:
         print_json(summary)
     else:

@@ -6,7 +6,7 @@ import socket
 import sys
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from threading import Event, Lock, Thread
 from typing import Any, NamedTuple
@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 
 MOST_WAITING = 256
 """Batches of commands that may wait for a scan."""
+SCAN_GRACE = 2.0
+"""Seconds by which a scan may be overdue before it counts as stopped."""
 _NEVER = 2**62
 
 
@@ -155,6 +157,29 @@ class Engine:
         self.rings.batches[number % len(self.rings.batches)] = batch.ctypes.data, len(batch), -1
         self._waiting.append((batch, note))
         set_counter(self.rings.counters, rings.POSTED, number + 1)
+
+    def when_obeyed(self) -> Callable[[], bool]:
+        """Gives a function that says whether `newest` shows all that has been posted until now."""
+        counters = self.rings.counters
+        posted = read_counter(counters, rings.POSTED)
+
+        def shown() -> bool:
+            if read_counter(counters, rings.OBEYED) < posted:
+                return False
+            if read_counter(counters, rings.POSTED) - posted >= len(self.rings.batches):
+                return True  # so long ago that its place in the ring was used again
+            with self.newest() as (scans, _):
+                return bool(
+                    scans > self.rings.batches["scan"][(posted - 1) % len(self.rings.batches)]
+                )
+
+        return shown
+
+    @property
+    def scanning(self) -> bool:
+        """The last scan is recent, for its period. A thread that lives but is stuck is not."""
+        age = (time.monotonic_ns() - int(self.timing["last_scan"])) / SECOND
+        return self.running and self.timing["scans"] > 0 and age < self.period + SCAN_GRACE
 
     def obeyed(self) -> list[tuple[int, NDArray[np.void], Any]]:
         """Since the last call: the number of the scan that each batch came before, it, its note."""

@@ -1,5 +1,6 @@
 """A frame of outputs, in words."""
 
+import math
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
@@ -66,6 +67,16 @@ class State(NamedTuple):
         )
 
     @property
+    def selected(self) -> str:
+        """The mode that the operator chose."""
+        return "manual" if self.manual else "cascade" if self.remote else "auto"
+
+    @property
+    def in_control(self) -> bool:
+        """Its output is in use, though it may be held."""
+        return self.reason == Reason.NONE or Reason.BAD_PV <= self.reason <= Reason.SAFE_VALUE
+
+    @property
     def shed(self) -> str:
         """Why the DCS last took the loop back."""
         unknown = f"reason {self.shed_reason}" if self.shed_reason else ""
@@ -116,6 +127,12 @@ class LoopStatus(NamedTuple):
         sp, pv, out, target, readback = (float(tile[field][j]) for field in cls._fields[1:-1])
         limited = _LIMITED[int(tile["limited"][j])]
         return cls(State.unpack(tile["state"][j]), sp, pv, out, target, readback, limited)
+
+    @classmethod
+    def of_codes(cls, state: float, limited: float) -> "LoopStatus":
+        """With no numbers."""
+        nan = math.nan
+        return cls(State.unpack(state), nan, nan, nan, nan, nan, _LIMITED[int(limited)])
 
     @property
     def remark(self) -> str:

@@ -1,0 +1,140 @@
+"""The routes. Each runs on the server's one thread, so none needs a lock."""
+
+import asyncio
+import time
+from typing import Any
+
+from fastapi import APIRouter, HTTPException, Request, Response
+from pydantic import ValidationError
+from starlette.requests import ClientDisconnect
+
+from lambdaloop.errors import InputError, RunError
+from lambdaloop.runtime.desk import Conflict, Desk
+from lambdaloop.runtime.running import Runtime
+from lambdaloop.web import schema
+from lambdaloop.web.board import Board, Kept, as_json
+
+MAX_BODY = 64_000
+ANSWER_WAIT = 2.5
+"""Seconds for which the answer to a change waits for its scan."""
+
+_ANSWERS = {
+    202: "Accepted. The next scan is too far off to wait for, so the loop is shown as it was.",
+    400: "The body is not JSON.",
+    401: "The token is missing or wrong.",
+    403: "No token is set, so the run is read-only; or the request is from another site.",
+    404: "There is no such loop.",
+    409: "The change would have no effect on the loop as it is now.",
+    413: "The body is over 64 kB.",
+    422: "A key is unknown, or a value is not finite or is outside its limits.",
+    503: "The scan has stopped, or too many changes are waiting for it.",
+}
+_CHANGE = {
+    "security": [{"token": []}],
+    "requestBody": {
+        "required": True,
+        "content": {"application/json": {"schema": schema.Change.model_json_schema()}},
+    },
+}
+
+
+def _documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    return {
+        status: {
+            "description": _ANSWERS[status],
+            "model": schema.Refusal if status >= 400 else schema.Loop,
+        }
+        for status in statuses
+    }
+
+
+def _json(body: bytes, status: int = 200) -> Response:
+    return Response(body, status, media_type="application/json")
+
+
+def problems(runtime: Runtime) -> list[str]:
+    found = [] if runtime.engine.scanning else ["The scan has stopped."]
+    if not runtime.link.connected:
+        found.append(f"The link is down. {runtime.link.detail}".strip())
+    return found
+
+
+def routes(runtime: Runtime, desk: Desk) -> APIRouter:
+    api, board = APIRouter(), Board(runtime)
+    everything = Kept(runtime, board.all_as_json)
+
+    def known(name: str) -> str:
+        if name not in board.place:
+            raise HTTPException(404, f'There is no loop "{name}". /api/loops lists them.')
+        return name
+
+    @api.get("/api/loops", response_model=dict[str, schema.Loop])
+    async def list_loops() -> Response:
+        """Every loop by its name, from one scan."""
+        return _json(everything())
+
+    @api.get("/api/loops/{name:path}", response_model=schema.Loop, responses=_documented(404))
+    async def get_loop(name: str) -> Response:
+        return _json(as_json(board.loop(known(name))))
+
+    @api.patch(
+        "/api/loops/{name:path}",
+        response_model=schema.Loop,
+        responses=_documented(*_ANSWERS),
+        openapi_extra=_CHANGE,
+    )
+    async def change_loop(name: str, request: Request) -> Response:
+        """Change the setpoint, the mode or the manual output, between two scans."""
+        known(name)
+        changes = _parse(await _body(request))
+        if not runtime.engine.scanning:
+            raise HTTPException(503, "The scan has stopped.")
+        try:
+            done = desk.change(name, request.client.host if request.client else "?", **changes)
+        except (InputError, RunError) as error:
+            status = 422 if isinstance(error, InputError) else 503
+            raise HTTPException(
+                409 if isinstance(error, Conflict) else status, str(error)
+            ) from None
+        patience = time.monotonic() + ANSWER_WAIT
+        while not (taken := done()) and time.monotonic() < patience and runtime.engine.running:
+            await asyncio.sleep(0.01)
+        everything.forget()
+        return _json(as_json(board.loop(name)), 200 if taken else 202)
+
+    @api.get("/health", response_model=schema.Health, responses={503: {"model": schema.Health}})
+    async def health() -> Response:
+        """503 when the scan has stopped or the link is down."""
+        found = problems(runtime)
+        return _json(as_json({"ok": not found, "problems": found}), 503 if found else 200)
+
+    return api
+
+
+async def _body(request: Request) -> bytes:
+    too_long = HTTPException(413, _ANSWERS[413])
+    if int(request.headers.get("content-length", 0)) > MAX_BODY:
+        raise too_long
+    body = b""
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > MAX_BODY:
+                raise too_long
+    except ClientDisconnect:
+        raise HTTPException(400, "The body was cut short.") from None
+    return body
+
+
+def _parse(body: bytes) -> dict[str, Any]:
+    try:
+        changes = schema.Change.model_validate_json(body).model_dump(exclude_unset=True)
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = first["loc"][0] if first["loc"] else "the body"
+        said = "give only sp, mode and out" if first["type"] == "extra_forbidden" else first["msg"]
+        status = 400 if first["type"] == "json_invalid" else 422
+        raise HTTPException(status, f"{where}: {said}.") from None
+    if not changes:
+        raise HTTPException(422, "Give at least one of sp, mode and out.")
+    return changes

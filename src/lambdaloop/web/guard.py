@@ -1,0 +1,78 @@
+"""What stands between a request and the application."""
+
+import hmac
+import re
+
+from starlette.datastructures import Headers
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from lambdaloop.web.site import TOKEN_VARIABLE, Site, is_loopback
+
+_HOST = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::[0-9]+)?")
+_POLICY = (
+    b"default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+    b"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+    b"require-trusted-types-for 'script'"
+)
+_ALWAYS = [
+    (b"content-security-policy", _POLICY),
+    (b"x-content-type-options", b"nosniff"),
+    (b"cross-origin-resource-policy", b"same-origin"),
+    (b"cross-origin-opener-policy", b"same-origin"),
+    (b"referrer-policy", b"same-origin"),
+    (b"cache-control", b"no-store"),
+]
+
+
+def refusal(status: int, detail: str) -> JSONResponse:
+    challenge = {"www-authenticate": "Bearer"} if status == 401 else None
+    return JSONResponse({"detail": detail}, status, challenge)
+
+
+class Guard:
+    """`public` are the paths of the page's own files, which say nothing of the plant."""
+
+    def __init__(self, app: ASGIApp, site: Site, public: set[str]) -> None:
+        self.app, self.site, self.public = app, site, public
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_policy(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                message = {**message, "headers": [*message["headers"], *_ALWAYS]}
+            await send(message)
+
+        await (self._objection(scope) or self.app)(scope, receive, send_with_policy)
+
+    def _objection(self, scope: Scope) -> JSONResponse | None:
+        headers, reading = Headers(scope=scope), scope["method"] in ("GET", "HEAD")
+        host = _HOST.fullmatch(headers.get("host", "localhost"))
+        # Off loopback the token stops DNS rebinding: a browser never sends it unasked.
+        if self.site.loopback and not (host and is_loopback(host[1] or host[2])):
+            return refusal(403, "The Host header must be localhost or a loopback address.")
+        if reading and scope["path"] in self.public:
+            return None
+        if _from_another_site(headers):
+            return refusal(403, "Requests from another site's page are refused.")
+        if reading and self.site.loopback:
+            return None
+        if not self.site.token:
+            return refusal(403, f"This run is read-only, as {TOKEN_VARIABLE} is not set.")
+        if not has_token(headers, self.site):
+            return refusal(
+                401, 'The token is missing or wrong. Send "Authorization: Bearer TOKEN".'
+            )
+        return None
+
+
+def has_token(headers: Headers, site: Site) -> bool:
+    scheme, _, given = headers.get("authorization", "").partition(" ")
+    matches = hmac.compare_digest(given.strip().encode(), site.token.encode())
+    return bool(site.token) and scheme.lower() == "bearer" and matches
+
+
+def _from_another_site(headers: Headers) -> bool:
+    """Sec-Fetch-Site stays true behind a proxy, but plain HTTP off loopback has only Origin."""
+    if "sec-fetch-site" in headers:
+        return headers["sec-fetch-site"] not in ("same-origin", "none")
+    return "origin" in headers and headers["origin"].partition("://")[2] != headers.get("host")

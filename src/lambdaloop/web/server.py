@@ -1,0 +1,78 @@
+"""The HTTP server's thread. No client may take the GIL or the descriptors that the link needs."""
+
+import asyncio
+import logging
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from threading import Thread
+from typing import Any
+
+import uvicorn
+
+from lambdaloop.runtime.running import Runtime
+from lambdaloop.web.app import application
+from lambdaloop.web.site import TOKEN_VARIABLE, Site
+
+log = logging.getLogger(__name__)
+
+MOST_CONNECTIONS = 128
+
+
+class _Listener(socket.socket):
+    """Past the limit, a new connection ends the oldest: stalled clients cannot lock anyone out."""
+
+    def __init__(self, listening: socket.socket) -> None:
+        super().__init__(fileno=listening.detach())
+        self._clients: list[socket.socket] = []
+
+    def accept(self) -> tuple[socket.socket, Any]:
+        client, address = super().accept()
+        self._clients = [*(known for known in self._clients if known.fileno() >= 0), client]
+        with suppress(OSError):  # it has gone already
+            client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if len(self._clients) > MOST_CONNECTIONS:
+            with suppress(OSError):
+                self._clients.pop(0).shutdown(socket.SHUT_RDWR)
+        return client, address
+
+
+@contextmanager
+def serving(site: Site, runtime: Runtime) -> Iterator[str]:
+    config = uvicorn.Config(
+        application(site, runtime),
+        http="h11",
+        ws="none",
+        lifespan="off",
+        backlog=MOST_CONNECTIONS,
+        proxy_headers=False,
+        server_header=False,
+        access_log=False,
+        log_config=None,
+        log_level="error",
+        ssl_certfile=site.certificate,
+        ssl_keyfile=site.key,
+    )
+    config.load()
+    server = uvicorn.Server(config)
+
+    def serve() -> None:
+        while not (runtime.statuses(list(runtime.config.loops)[:1]) or server.should_exit):
+            time.sleep(0.01)  # callers wait in the backlog, and never see a loop with no values
+        asyncio.run(server.serve([listener]))
+
+    with _Listener(site.listen()) as listener:
+        port = listener.getsockname()[1]
+        url = f"{'https' if site.certificate else 'http'}://{site.authority(port)}/"
+        thread = Thread(target=serve, name="web", daemon=True)
+        thread.start()
+        note = "" if site.token else f" It is read-only, as {TOKEN_VARIABLE} is not set."
+        log.info("The operator page is at %s%s", url, note)
+        if not (site.loopback or site.certificate):
+            log.warning("Without --web-certificate, the token crosses the network unencrypted.")
+        try:
+            yield url
+        finally:
+            server.should_exit = server.force_exit = True
+            thread.join(1)

@@ -1,0 +1,115 @@
+"""Where the page is served and who may use it: all that can be refused before a run begins."""
+
+import errno
+import ipaddress
+import os
+import re
+import socket
+import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from lambdaloop.errors import InputError
+
+if TYPE_CHECKING:
+    from lambdaloop.runtime.running import Runtime
+
+TOKEN_VARIABLE = "LAMBDALOOP_TOKEN"
+_ADDRESS = re.compile(r"(?:(?:\[(?P<v6>[^\]]+)\]|(?P<host>[^:/\[\]]*)):)?(?P<port>[0-9]{1,5})")
+
+
+@dataclass(frozen=True)
+class Site:
+    host: str
+    port: int
+    loopback: bool = True
+    token: str = field(default="", repr=False)
+    certificate: Path | None = None
+    key: Path | None = None
+
+    @classmethod
+    def at(
+        cls,
+        address: str,
+        *,
+        certificate: Path | None = None,
+        key: Path | None = None,
+        token: str | None = None,
+    ) -> "Site":
+        """Raises if it could not be served. By default the token is that of the environment."""
+        host, port = _parse(address)
+        if not all(map(find_spec, ("fastapi", "uvicorn", "prometheus_client"))):
+            raise InputError("--web needs the extra \"web\": pip install 'lambdaloop[web]'")
+        token = (os.environ.get(TOKEN_VARIABLE, "") if token is None else token).strip()
+        if not (token.isascii() and token.isprintable()):
+            raise InputError(f"{TOKEN_VARIABLE} must be printable ASCII, as it goes in a header.")
+        site = cls(host, port, is_loopback(host), token, certificate, key)
+        if not (site.loopback or token):
+            raise InputError(
+                f"--web {address} can be reached from other machines, so it needs a token. "
+                f"Set {TOKEN_VARIABLE}, or use --web 127.0.0.1:{port}."
+            )
+        _check_tls(certificate, key)
+        site.listen().close()
+        return site
+
+    def listen(self) -> socket.socket:
+        family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
+        try:
+            return socket.create_server((self.host, self.port), family=family)
+        except (OSError, ValueError, TypeError) as error:
+            number = getattr(error, "errno", None)
+            why = {
+                errno.EADDRINUSE: "the port is taken. Choose another, or stop what is using it",
+                errno.EACCES: "this user may not use the port. Choose one above 1023",
+            }.get(number or 0, "that is not an address of this machine. Try 127.0.0.1")
+            raise InputError(f"--web {self.authority(self.port)}: {why}.") from None
+
+    def authority(self, port: int) -> str:
+        return f"[{self.host}]:{port}" if ":" in self.host else f"{self.host}:{port}"
+
+    @contextmanager
+    def serving(self, runtime: "Runtime") -> Iterator[str]:
+        """Enter it before the run starts. Gives the page's address."""
+        from lambdaloop.web.server import serving
+
+        with serving(self, runtime) as url:
+            yield url
+
+
+def is_loopback(host: str) -> bool:
+    """By its spelling alone: what another name resolves to is for its owner to choose."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def _parse(address: str) -> tuple[str, int]:
+    found = _ADDRESS.fullmatch(address)
+    if not found or int(found["port"]) > 65535:
+        raise InputError(
+            f"--web is {address!r}, and must be HOST:PORT with a port up to 65535, "
+            "as in 127.0.0.1:8080."
+        )
+    return found["v6"] or found["host"] or "127.0.0.1", int(found["port"])
+
+
+def _check_tls(certificate: Path | None, key: Path | None) -> None:
+    if key and not certificate:
+        raise InputError("--web-key needs --web-certificate.")
+    if not certificate:
+        return
+    try:
+        # With no password given, OpenSSL would ask the terminal for that of an encrypted key.
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, key, password="")
+    except OSError as error:
+        why = "they do not fit" if isinstance(error, ssl.SSLError) else error.strerror
+        raise InputError(
+            f"Cannot use the certificate {certificate} with the key in {key or certificate}: "
+            f"{why}. Give a PEM certificate and its unencrypted PEM key."
+        ) from None
