@@ -86,6 +86,13 @@ def running_margins(
     return max(found, key=lambda margins: margins.ms, default=None)
 
 
+def stable_on(config: Config, name: str, model: Model) -> bool:
+    """Whether the loop's controller is stable on this process, whose delay includes the link's."""
+    closed = _closed(config, name, None, model, 0.0)
+    assert closed
+    return _stable(closed[0])
+
+
 def errors(config: Config) -> Iterator[Finding]:
     """What makes `check` fail and `run --write` refuse, such as gains that are unstable."""
     for name, loop in config.loops.items():

@@ -80,8 +80,8 @@ class Plants:
     def _row(self, slot: Slot) -> dict[str, Any]:
         name, config = slot.name, self._config
         if name in config.signals:
-            return {"start_pv": self._start(Reference(name, "pv"))}
-        loop, start = config.loops[name], self._start(Reference(name, "out"))
+            return {"start_pv": start_of(config, Reference(name, "pv"))}
+        loop, start = config.loops[name], start_of(config, Reference(name, "out"))
         if slot.branch is not None:
             branch = loop.out.split[slot.branch]
             x, y = np.array(branch.curve).T
@@ -90,13 +90,13 @@ class Plants:
             return row | {"applied": start, "start_input": start}
         row = {"applied": start, "has_tag": not (config.feeds(name) or loop.out.split)}
         if source := self._source(name, loop):
-            row["input"], start = self._code(source), self._start(source)
+            row["input"], start = self._code(source), start_of(config, source)
         elif loop.out.split:
             row["from_valves"] = 0.0
         if loop.dcs_handshake:
             row["dcs"] = self._add_dcs(name, loop)
         row |= dict.fromkeys(("start_input", "travelled", "loose", "position"), start)
-        pv = self._start(Reference(name, "pv"))
+        pv = start_of(config, Reference(name, "pv"))
         row |= dict.fromkeys(("start_pv", "sp_tag", "value", "reading"), pv)
         return row | self._dynamics(name, loop) | self._vices(name, loop)
 
@@ -112,30 +112,21 @@ class Plants:
     def _code(self, source: Reference) -> int:
         return reference_code(self.index(source.name), source.value)
 
-    def _start(self, source: Reference) -> float:
-        config, name = self._config, source.name
-        if signal := config.signals.get(name):
-            return sum(signal.range) / 2 if signal.start is None else signal.start
-        start = config.loops[name].plant.start
-        if source.value != "out":
-            return sum(config.loops[name].pv.range) / 2 if start.pv is None else start.pv
-        if taker := config.feeds(name):
-            return self._start(Reference(taker, "pv" if name in config.inner_of else "out"))
-        return sum(config.out_range(name)) / 2 if start.out is None else start.out
-
     def _dynamics(self, name: str, loop: Loop) -> dict[str, Any]:
+        config = self._config
+
         def block(model: Model | None, latency: float) -> int:
             assert model
-            if loop.plant.sensor_lag or latency:
-                lags = (*model.lags, loop.plant.sensor_lag)
-                model = replace(model, lags=lags, delay=model.delay + latency)
-            return self._store.add_block(sample(model, self._period))
+            return self._store.add_block(sample(as_measured(loop, model, latency), self._period))
 
         row: dict[str, Any] = {"block": block(loop.plant_model, loop.plant.latency)}
         if loop.feedforward and (spec := loop.plant.disturbance or loop.feedforward.model):
-            source = self._config.reference(loop.feedforward.signal, name)
+            source = config.reference(loop.feedforward.signal, name)
             assert source
-            row["disturbance"], row["start_disturbance"] = self._code(source), self._start(source)
+            row["disturbance"], row["start_disturbance"] = (
+                self._code(source),
+                start_of(config, source),
+            )
             row["disturbance_block"] = block(spec.model, 0.0)
         if loop.plant.gain_curve:
             row["gain_curve"] = self._store.add_table(loop.plant.gain_curve)
@@ -160,17 +151,18 @@ class Plants:
         }
 
     def _add_dcs(self, name: str, loop: Loop) -> int:
+        config = self._config
         handshake, dcs, span = loop.dcs_handshake, loop.plant.dcs, loop.out.range
         assert handshake
         local = _local_controller(loop, self._period) if handshake.target == "output" else None
         self._local.append(coefficients(local, self._period) if local else (0.0,) * COUNT)
-        start = self._start(Reference(name, "out"))
+        start = start_of(config, Reference(name, "out"))
         row = {
-            "timeout": handshake.time_out(self._config.period),
+            "timeout": handshake.time_out(config.period),
             "span": span[1] - span[0],
             "step": (dcs.rate or math.inf) * self._period,
             "local_auto": bool(local) and dcs.shed_to == "auto",
-            "local_sp": self._start(Reference(name, "pv")),
+            "local_sp": start_of(config, Reference(name, "pv")),
             "watchdog": True,
         }
         row["low"], row["high"] = dcs.limits or span
@@ -178,6 +170,26 @@ class Plants:
         row |= {"applied": start, "achieved": start, "move_to": math.nan, "trip_to": math.nan}
         self._dcs.append(row | {"mark_age": math.inf})
         return len(self._dcs) - 1
+
+
+def start_of(config: Config, source: Reference) -> float:
+    """Where a measurement or an output rests when a simulation begins."""
+    name = source.name
+    if signal := config.signals.get(name):
+        return sum(signal.range) / 2 if signal.start is None else signal.start
+    start = config.loops[name].plant.start
+    if source.value != "out":
+        return sum(config.loops[name].pv.range) / 2 if start.pv is None else start.pv
+    if taker := config.feeds(name):
+        return start_of(config, Reference(taker, "pv" if name in config.inner_of else "out"))
+    return sum(config.out_range(name)) / 2 if start.out is None else start.out
+
+
+def as_measured(loop: Loop, model: Model, latency: float) -> Model:
+    """The model behind the plant's sensor and a link."""
+    if not (loop.plant.sensor_lag or latency):
+        return model
+    return replace(model, lags=(*model.lags, loop.plant.sensor_lag), delay=model.delay + latency)
 
 
 def _effect(branch: Branch) -> float:

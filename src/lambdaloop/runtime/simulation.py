@@ -30,11 +30,12 @@ class Simulation:
         self.inputs = new_frame(self.built.layout.tiles, INPUT)
         self.outputs = new_frame(self.built.layout.tiles, OUTPUT)
 
-    def take_control(self, *, at_rest: bool, request: bool = True) -> None:
+    def take_control(self, *, at_rest: bool, request: bool = True, but: Iterable[str] = ()) -> None:
         """Go through the start and the handshake, while time stands still for the plants.
 
         `at_rest` leaves each fixed setpoint on its measurement, but for those of overrides, which
         are limits. Otherwise the loops are seeded with the file's setpoints, as on a plant.
+        The DCS keeps the loops named in `but`.
         """
         config, layout, scan = self.built[:3]
         loops, world = scan.loops, self.plants.world
@@ -42,8 +43,10 @@ class Simulation:
         ratios = scan.strategies["lane"][scan.strategies["ratio_signal"] >= 0]
         fill(loops, "remote", ratios, False)
         loops["target"], loops["watch"], world.head["paused"] = math.nan, 0.0, True
+        kept = [self.plants.plant(name)["dcs"] for name in but]
         for step in range(_SCANS_TO_READY + _SCANS_TO_CONTROL):
             world.dcs["request"] = request and step >= _SCANS_TO_READY
+            world.dcs["request"][kept] = False
             loops["countdown"] = 0
             self.run(1)
         loops["remote"], loops["countdown"], loops["unchanged_for"] = remote, 0, 0

@@ -1,0 +1,1 @@
+"""Scenarios, their scores and their reports, in simulated and in real time."""

@@ -1,0 +1,140 @@
+"""Whether a loop comes to rest. One that does not fails, whatever the scenario expects."""
+
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lambdaloop.config import Config
+from lambdaloop.config.scenario import Scenario
+from lambdaloop.config.tuned import running_pid, stable_on
+from lambdaloop.errors import InputError
+from lambdaloop.links.simulated import as_measured
+from lambdaloop.model import Model
+from lambdaloop.tuning.shapes import total_time
+from lambdaloop.verify.events import in_order
+from lambdaloop.verify.scores import Failure, quiet_from
+
+LEFT = 0.1
+"""The share of its largest error that a loop may still have, or swing by, at the end."""
+FAIR_TIME, FAIR_SHARE = 3, 0.25
+"""A loop is asked to be at rest only after this many of its plant's times, and this share of the
+scenario, with no event."""
+
+
+class End(IntEnum):
+    AT_REST = 0
+    OFF_SETPOINT = 1
+    MOVING = 2
+    DIVERGED = 3
+
+
+def ends(
+    config: Config, scenario: Scenario, name: str, tallies: NDArray[np.void], in_auto: Any
+) -> NDArray[np.int64]:
+    """The End of each of these runs of one loop."""
+    loop, model = config.loops[name], config.loops[name].plant_model
+    assert model
+    low, high = loop.pv.valid_range
+    result = np.zeros(len(tallies), np.int64)
+    quiet = scenario.duration - quiet_from(scenario)
+    if quiet >= max(FAIR_TIME * total_time(model), FAIR_SHARE * scenario.duration):
+        allowed = np.maximum(LEFT * tallies["peak"], _excused(config, name, model))
+        if _must_reach_setpoint(config, scenario, name):
+            least, most = _free_range(config, name)
+            free = (tallies["out_low"] > least) & (tallies["out_high"] < most)
+            result[in_auto & free & (tallies["tail_error"] > allowed)] = End.OFF_SETPOINT
+        with np.errstate(invalid="ignore"):
+            result[in_auto & (tallies["pv_high"] - tallies["pv_low"] > allowed)] = End.MOVING
+    inside = (tallies["pv_low"] >= low) & (tallies["pv_high"] <= high)
+    lost = ~inside & ~_by_hand(config, scenario, name)
+    result[lost | ~np.isfinite(tallies["absolute"] + tallies["travel"])] = End.DIVERGED
+    return result
+
+
+def _by_hand(config: Config, scenario: Scenario, name: str) -> np.bool_:
+    modes = (event.mode for event in reversed(scenario.events) if event.loop == name and event.mode)
+    return np.bool_(next(modes, config.loops[name].start_mode) == "manual")
+
+
+def _excused(config: Config, name: str, model: Model) -> float:
+    """How far noise and a poor valve keep even a sound loop from rest."""
+    loop, plant = config.loops[name], config.loops[name].plant
+    play = plant.deadband + (plant.stiction.band if plant.stiction else 0.0)
+    own = 6 * plant.noise + 2 * plant.quantisation + 1e-6 * (loop.pv.range[1] - loop.pv.range[0])
+    if inner := config.inner_of.get(name):
+        play += _excused(config, inner, config.loops[inner].plant_model or model)
+    if model.integrator and loop.model and not (loop.imc or loop.schedule):
+        # The error that it takes to move the output across the play.
+        return own + 2 * play / (abs(running_pid(config, name).kp) or 1.0)
+    return own + 2 * play * abs(model.gain)
+
+
+def _must_reach_setpoint(config: Config, scenario: Scenario, name: str) -> bool:
+    """It has integral action, and nothing but its own limits can hold its output back."""
+    loop = config.loops[name]
+    if config.feeds(name) or loop.override or loop.out.split or loop.plant.dcs.reach:
+        return False
+    if loop.imc:
+        return not (loop.model and loop.model.integrator)
+    retuned = [event.pid for event in in_order(scenario) if event.loop == name and event.pid]
+    return bool(retuned[-1].ti or retuned[-1].ki if retuned else running_pid(config, name).ki)
+
+
+def _free_range(config: Config, name: str) -> tuple[float, float]:
+    plant = config.loops[name].plant
+    lows, highs = zip(
+        *filter(None, (config.out_limits(name), plant.limits, plant.dcs.limits)), strict=True
+    )
+    return max(lows), min(highs)
+
+
+def is_unstable(config: Config, name: str, model: Model) -> bool:
+    """By the frequency response, which sees what grows too slowly for a scenario to show.
+
+    False where the loop is not just its controller around this model.
+    """
+    loop, plant = config.loops[name], config.loops[name].plant
+    inner = config.loops.get(config.inner_of.get(name, ""))
+    if loop.schedule or plant.gain_curve or any(b.effect is not None for b in loop.out.split):
+        return False
+    if plant.input and config.reference(plant.input, name) not in _usual_inputs(config, name):
+        return False
+    if inner and not (inner.model and inner.plant_model == inner.model.model):
+        return False
+    try:
+        return not stable_on(config, name, as_measured(loop, model, plant.latency))
+    except InputError:
+        return False  # its inner loop is unstable, and fails itself
+
+
+def _usual_inputs(config: Config, name: str) -> list[tuple[str | None, str]]:
+    return [
+        (name, "out"),
+        (config.inner_of.get(name), "pv"),
+        (config.overridden_by.get(name), "out"),
+    ]
+
+
+def unrest(
+    config: Config, scenario: Scenario, name: str, tally: NDArray[np.void], in_auto: bool
+) -> Iterator[Failure]:
+    """Why one run of a loop does not come to rest, if it does not."""
+    loop, last = config.loops[name], tally[0]
+    assert loop.plant_model
+    end = ends(config, scenario, name, tally, in_auto)[0]
+    retuned = any(event.loop == name and event.pid for event in scenario.events)
+    cure = "Retune it, or lengthen duration"
+    if (in_auto or end) and not retuned and is_unstable(config, name, loop.plant_model):
+        yield Failure(name, "is unstable on its plant. Retune it")
+    elif end == End.DIVERGED:
+        low, high = loop.pv.valid_range
+        yield Failure(name, f"diverges: pv ends outside its valid range [{low:g}, {high:g}]")
+    elif end == End.MOVING:
+        swing = last["pv_high"] - last["pv_low"]
+        yield Failure(name, f"never settles: pv still moves by {swing:.3g} at the end. {cure}")
+    elif end == End.OFF_SETPOINT:
+        error = last["tail_error"]
+        yield Failure(name, f"never settles: pv is {error:.3g} from sp at the end. {cure}")

@@ -1,0 +1,130 @@
+"""Scores from a trace, and what a scenario expects of them.
+
+The error is held from one scan to the next, as the controller sees it.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lambdaloop.config import Config
+from lambdaloop.config.root import Reference
+from lambdaloop.config.scenario import Bounds, Event, Scenario, Score
+from lambdaloop.kernel.tally import TALLY, add_trace
+from lambdaloop.kernel.tiles import records
+from lambdaloop.links.simulated import start_of
+from lambdaloop.verify.events import in_order, scan_at, scans_in
+
+SCORES: tuple[Score, ...] = get_args(Score)
+Scores = dict[Score, float]
+"""`overshoot` and `settling` are NaN with no step, and `settling` is infinite if it never does."""
+
+TAIL = 0.2
+"""The share of the quiet time after the last event in which a loop should be at rest."""
+
+
+class Failure(NamedTuple):
+    loop: str
+    text: str
+    score: Score | None = None
+    value: float | None = None
+    limit: float | None = None
+
+
+def quiet_from(scenario: Scenario) -> float:
+    """When the last event is over."""
+    ends = (event.at + (event.ramp or 0) for event in scenario.events)
+    return min(max(ends, default=0.0), scenario.duration)
+
+
+def new_tallies(config: Config, scenario: Scenario, names: Sequence[str]) -> NDArray[np.void]:
+    scans, events = scans_in(scenario, config.period), defaultdict(list)
+    for event in in_order(scenario):
+        events[event.loop].append(event)
+    links = [event for event in scenario.events if event.link]
+    tail = TAIL * (scenario.duration - quiet_from(scenario))
+    blank = {"tail_from": scans - max(1, scan_at(tail, config.period))}
+    blank_ends = {"pv_low": math.inf, "out_low": math.inf}
+    blank_ends |= {"pv_high": -math.inf, "out_high": -math.inf}
+    rows = []
+    for name in names:
+        sp = start_of(config, Reference(name, "pv"))
+        if (
+            name in config.overridden_by
+            and (limit := config.loops[name].setpoint.value) is not None
+        ):
+            sp = limit
+        row = {"last_sp": sp, "last_out": start_of(config, Reference(name, "out"))}
+        rows.append(blank | blank_ends | row | _step(events[name], links, sp, config.period, scans))
+    return records(TALLY, rows)
+
+
+def _step(
+    events: list[Event], links: list[Event], sp: float, period: float, scans: int
+) -> dict[str, Any]:
+    """The first setpoint step, and the loop's next event."""
+    targets = {scan_at(e.at, period): e.setpoint for e in events if e.setpoint is not None}
+    for start, target in targets.items():
+        if target != sp and start < scans:
+            later = (scan_at(event.at, period) for event in (*events, *links))
+            end = min((scan for scan in later if scan > start), default=scans)
+            return {"step_from": start, "step_until": end, "target": target, "settled_at": start}
+    return {}
+
+
+def score_table(tallies: NDArray[np.void], period: float) -> dict[Score, NDArray[np.float64]]:
+    """Each score of many loops."""
+    stepped, settled = tallies["size"] != 0, tallies["settled_at"] < tallies["step_until"]
+    settling = np.where(settled, (tallies["settled_at"] - tallies["step_from"]) * period, math.inf)
+    table: dict[Score, NDArray[np.float64]] = {
+        "iae": tallies["absolute"] * period,
+        "ise": tallies["squared"] * period,
+        "itae": tallies["timed"] * period**2,
+        "overshoot": tallies["beyond"],
+        "settling": settling,
+        "travel": tallies["travel"],
+    }
+    sound = np.isfinite(tallies["absolute"] + tallies["travel"])
+    table = {score: np.where(sound, values, math.inf) for score, values in table.items()}
+    table["overshoot"][~stepped] = table["settling"][~stepped] = math.nan
+    return table
+
+
+def tally_trace(
+    config: Config, scenario: Scenario, name: str, sp: ArrayLike, pv: ArrayLike, out: ArrayLike
+) -> NDArray[np.void]:
+    """From one value for each scan of the scenario."""
+    tallies = new_tallies(config, scenario, [name])
+    add_trace(tallies, np.array([sp, pv, out], float).T[:, None].copy(), 0)
+    return tallies
+
+
+def scores_of(tallies: NDArray[np.void], period: float) -> list[Scores]:
+    table = score_table(tallies, period)
+    rows = zip(*(table[score].tolist() for score in SCORES), strict=True)
+    return [dict(zip(SCORES, row, strict=True)) for row in rows]
+
+
+def unmet(name: str, scores: Scores, expect: Mapping[Score, Bounds]) -> Iterator[Failure]:
+    for score, bounds in expect.items():
+        value = scores[score]
+        if bounds.max is not None and not value <= bounds.max:
+            yield _failure(name, score, value, "most", bounds.max)
+        elif bounds.min is not None and not value >= bounds.min:
+            yield _failure(name, score, value, "least", bounds.min)
+
+
+def _failure(name: str, score: Score, value: float, side: str, limit: float) -> Failure:
+    if math.isnan(value):
+        found = "has no value, as the loop gets no setpoint step"
+    elif math.isinf(value):
+        found = "is infinite, as the loop " + (
+            "never settles" if score == "settling" else "diverges"
+        )
+    else:
+        found = f"is {value:.4g}" if f"{value:.4g}" != f"{limit:.4g}" else f"is {value!r}"
+    return Failure(name, f"{score} {found}, and must be at {side} {limit:g}", score, value, limit)
