@@ -27,6 +27,7 @@ class Channel(NamedTuple):
     scale: float = 1.0
     offset: float = 0.0
     """The value in the image is `offset` + `scale`·the tag's."""
+    raw: Ends | None = None
 
 
 class Channels:
@@ -94,6 +95,6 @@ def _number(
 ) -> Iterator[Channel]:
     if tag and raw:
         scale = (span[1] - span[0]) / (raw[1] - raw[0])
-        yield Channel(Point(tag, where), lane, field, scale, span[0] - scale * raw[0])
+        yield Channel(Point(tag, where), lane, field, scale, span[0] - scale * raw[0], raw)
     elif tag:
         yield Channel(Point(tag, where), lane, field)

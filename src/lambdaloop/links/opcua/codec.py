@@ -29,12 +29,12 @@ _STATUS = np.dtype("<u4")
 _NULL_TEXT = struct.pack("<i", -1)
 
 
-def _at_any_offset(data: bytes | NDArray[np.uint8], dtype: np.dtype[Any]) -> NDArray[Any]:
+def at_any_offset(data: bytes | NDArray[np.uint8], dtype: np.dtype[Any]) -> NDArray[Any]:
     """A view whose element i is the number that starts at byte i."""
     return np.ndarray(max(len(data) - dtype.itemsize + 1, 0), dtype, data, strides=(1,))
 
 
-def _by_type(types: NDArray[np.uint8]) -> Iterator[tuple[int, NDArray[np.intp]]]:
+def by_type(types: NDArray[np.uint8]) -> Iterator[tuple[int, NDArray[np.intp]]]:
     return ((kind, np.flatnonzero(types == kind)) for kind in set(types.tolist()) & set(DTYPES))
 
 
@@ -112,7 +112,7 @@ class _Layout:
         self._pattern = self._pattern_of(reply)
         self._types = np.array(types, np.uint8)
         offsets = np.array(value_at, np.intp)
-        self._groups = [(kind, rows, offsets[rows]) for kind, rows in _by_type(self._types)]
+        self._groups = [(kind, rows, offsets[rows]) for kind, rows in by_type(self._types)]
         self._with_status = np.array([*status_at], np.intp)
         self._status_at = np.array([*status_at.values()], np.intp)
 
@@ -126,10 +126,10 @@ class _Layout:
         numbers = np.full(len(self._types), np.nan)
         with np.errstate(invalid="ignore"):  # a signalling NaN is a NaN
             for kind, rows, offsets in self._groups:
-                raw = _at_any_offset(reply, DTYPES[kind])[offsets]
+                raw = at_any_offset(reply, DTYPES[kind])[offsets]
                 numbers[rows] = raw != 0 if kind == BOOLEAN else raw
         statuses = np.zeros(len(self._types), np.uint32)
-        statuses[self._with_status] = _at_any_offset(reply, _STATUS)[self._status_at]
+        statuses[self._with_status] = at_any_offset(reply, _STATUS)[self._status_at]
         return Values(numbers, statuses, self._types, self._others)
 
 
@@ -166,8 +166,8 @@ class WriteRequest:
         self._ends = np.cumsum(self._sizes)
         self._typed = np.array([kind in DTYPES for kind in types], np.bool_)
         self._groups = [
-            (kind, rows, self._ends[rows] - _VALUE_BYTES[kind], _range_of(kind))
-            for kind, rows in _by_type(np.array(types, np.uint8))
+            (kind, rows, self._ends[rows] - _VALUE_BYTES[kind], range_of(kind))
+            for kind, rows in by_type(np.array(types, np.uint8))
         ]
 
     def fill(self, values: NDArray[np.float64]) -> NDArray[np.intp]:
@@ -176,7 +176,7 @@ class WriteRequest:
         values = np.where(finite, values, 0.0)
         for kind, rows, offsets, (low, high) in self._groups:
             group = values[rows] if kind >= FLOAT else np.rint(values[rows])
-            _at_any_offset(self._items, DTYPES[kind])[offsets] = group.clip(low, high)
+            at_any_offset(self._items, DTYPES[kind])[offsets] = group.clip(low, high)
         return np.flatnonzero(finite & self._typed)
 
     def parameters(self, rows: NDArray[np.intp]) -> bytes:
@@ -200,7 +200,7 @@ class WriteRequest:
         return Values.unreadable(count).statuses
 
 
-def _range_of(kind: int) -> tuple[float, float]:
+def range_of(kind: int) -> tuple[float, float]:
     if kind == BOOLEAN:
         return 0.0, 1.0
     if kind >= FLOAT:

@@ -111,7 +111,7 @@ class Session:
         await self._read_state_and_limits()
 
     async def _log_in(self) -> None:
-        security, password = self.settings.security, _password(self.settings)
+        security, password = self.settings.security, password_for(self.settings)
         if isinstance(security, Security):
             await self._open_encrypted(security)
         else:
@@ -289,7 +289,7 @@ async def visit(settings: OpcUa, *, log_in: bool = True) -> AsyncIterator[Sessio
         await asyncio.sleep(0)  # the socket closes on the loop's next turn
 
 
-def _password(settings: OpcUa) -> str | None:
+def password_for(settings: OpcUa) -> str | None:
     for key, message in settings.findings():  # again, for settings that came from no file
         raise InputError(f"{dotted(key)}: {message}")
     if not settings.password_env:

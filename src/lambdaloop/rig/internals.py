@@ -1,0 +1,236 @@
+"""Every use of the internals of asyncua's server. A test fails if that code changes.
+
+asyncua keeps the channels, sessions, browsing and subscriptions. The values stay in the bench.
+"""
+
+import struct
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from asyncua import Server, ua
+from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.server.address_space import AttributeValue, NodeData
+from asyncua.server.binary_server_asyncio import BinaryServer, OPCUAProtocol
+from asyncua.ua.ua_binary import struct_to_binary
+
+from lambdaloop.links.opcua.internals import encode_node
+from lambdaloop.links.opcua.session import NAMESPACES
+from lambdaloop.rig import tags
+from lambdaloop.rig.answers import Answers, as_type
+from lambdaloop.rig.bench import Bench
+
+Admits = Callable[[str | None, str | None, bytes | None], bool]
+"""Of a user's name, the password and the client's certificate."""
+
+_IDS, _ATTRIBUTES, _CODES = ua.ObjectIds, ua.AttributeIds, ua.StatusCodes
+_ORGANIZES = ua.NodeId(ua.Int32(_IDS.Organizes))
+_VARIABLE = ua.NodeId(ua.Int32(_IDS.BaseDataVariableType))
+_FOLDER = ua.NodeId(ua.Int32(_IDS.FolderType))
+
+
+class Door:
+    """What asyncua calls a user manager."""
+
+    def __init__(self, admits: Admits) -> None:
+        self._admits = admits
+
+    def get_user(
+        self, _: Any, username: Any = None, password: Any = None, certificate: Any = None
+    ) -> Any:
+        return User(role=UserRole.User) if self._admits(username, password, certificate) else None
+
+
+class Space:
+    """The bench's tags in a server. asyncua's own way to add a node is too slow for thousands."""
+
+    def __init__(self, server: Any, bench: Bench, nodes: Sequence[ua.NodeId]) -> None:
+        self._server, self._bench, self._nodes = server, bench, server.iserver.aspace
+        self._numbers = {node: i for i, node in enumerate(nodes)}
+        self._published: dict[int, object] = {}
+        self._folders: dict[tuple[str, ...], Any] = {(): self._nodes[server.nodes.objects.nodeid]}
+        for node, tag in zip(nodes, bench.tags, strict=True):
+            name, is_ours = str(tag.tag.identifier), tag.tag.namespace == tags.NAMESPACE
+            path = tuple(filter(None, ("Rig" if is_ours else "Plant", tag.folder)))
+            data = self._add(node, name, self._folder(path), _variable(tag.type, tag.writable))
+            data.attributes[_ATTRIBUTES.Value] = value = AttributeValue(ua.DataValue())
+            value.value_callback = self._value
+        service = server.iserver.attribute_service
+        service.write = partial(self._write, service.write)
+        namespaces = self._nodes.read_attribute_value(NAMESPACES, _ATTRIBUTES.Value)
+        constants = {encode_node(NAMESPACES): struct_to_binary(ua.DataValue(namespaces.Value))}
+        self._answers = Answers(bench, {encode_node(n): i for i, n in enumerate(nodes)}, constants)
+
+    def _folder(self, path: tuple[str, ...]) -> Any:
+        if path not in self._folders:
+            node = ua.NodeId(ua.String("/" + "/".join(path)), ua.Int16(1))
+            self._folders[path] = self._add(node, path[-1], self._folder(path[:-1]), _object())
+        return self._folders[path]
+
+    def _add(self, node: ua.NodeId, name: str, parent: Any, shared: dict[Any, Any]) -> Any:
+        is_variable = _ATTRIBUTES.DataType in shared
+        entry = ua.ReferenceDescription(
+            _ORGANIZES,
+            True,
+            node,
+            ua.QualifiedName(name, node.NamespaceIndex),
+            ua.LocalizedText(name),
+            ua.NodeClass.Variable if is_variable else ua.NodeClass.Object,
+            _VARIABLE if is_variable else _FOLDER,
+        )
+        parent.references.append(entry)
+        names = AttributeValue(None)
+        names.value_callback = partial(_name, entry)
+        self._nodes[node] = data = NodeData(node)
+        data.attributes = shared | dict.fromkeys(_NAMES, names)
+        data.references.append(_type_definition(entry.TypeDefinition))
+        return data
+
+    def _value(self, node: ua.NodeId, _: object = None) -> ua.DataValue:
+        number = self._numbers[node]
+        values, statuses = self._bench.read(np.array([number]))
+        return _data_value(self._bench.tags[number].type, values[0], statuses[0])
+
+    async def _write(self, otherwise: Any, parameters: Any, user: Any) -> list[ua.StatusCode]:
+        results = []
+        for item in parameters.NodesToWrite:
+            if item.NodeId in self._numbers and item.AttributeId == _ATTRIBUTES.Value:
+                code = self._write_tag(self._numbers[item.NodeId], item.Value.Value)
+            elif item.NodeId in self._nodes:
+                code = (await otherwise(ua.WriteParameters([item]), user))[0].value
+            else:
+                self._bench.state["stray_writes"] += 1
+                code = _CODES.BadNodeIdUnknown
+            results.append(ua.StatusCode(ua.UInt32(code)))
+        return results
+
+    def _write_tag(self, number: int, variant: Any) -> int:
+        """The file's tags take their own type alone, as a PLC's do. The rig's take any number."""
+        tag = self._bench.tags[number]
+        if not (variant and isinstance(variant.Value, int | float)):
+            return int(_CODES.BadTypeMismatch)
+        if variant.VariantType.value != tag.type and tag.tag.namespace != tags.NAMESPACE:
+            return int(_CODES.BadTypeMismatch)
+        return int(self._bench.write(np.array([number]), np.array([float(variant.Value)]))[0])
+
+    async def publish(self) -> None:
+        """Tell the subscriptions what has changed."""
+        watched = {
+            handle: node
+            for handle, (node, attribute) in self._nodes._handle_to_attribute_map.items()
+            if attribute == _ATTRIBUTES.Value and node in self._numbers
+        }
+        if not watched:
+            return
+        numbers = [self._numbers[node] for node in watched.values()]
+        values, statuses = self._bench.read(np.array(numbers))
+        before, self._published = self._published, {}
+        for (handle, node), *now in zip(watched.items(), numbers, values, statuses, strict=True):
+            self._published[handle] = now
+            tell = self._nodes[node].attributes[_ATTRIBUTES.Value].datachange_callbacks.get(handle)
+            if tell and now != before.get(handle):
+                await tell(handle, _data_value(self._bench.tags[now[0]].type, *now[1:]))
+
+    async def listen(self, host: str, port: int) -> int:
+        """As `Server.start`, with our answers in front of asyncua's. Gives the port."""
+        server, space = self._server, self
+
+        class Connection(OPCUAProtocol):  # type: ignore[misc]
+            def connection_made(self, transport: Any) -> None:
+                super().connection_made(transport)
+                processor: Any = self.processor
+                if processor:
+                    slowly = processor._process_message
+                    processor._process_message = partial(space._answer, processor, slowly)
+
+        class Listener(BinaryServer):  # type: ignore[misc]
+            def _make_protocol(self) -> Connection:
+                return Connection(
+                    self.iserver, self._policies, self.clients, self.closing_tasks, self.limits
+                )
+
+        await server._setup_server_nodes()
+        server.iserver.disabled_clock = True  # its task would hold up a stop for a second
+        await server.iserver.start()
+        now = lambda *_: ua.DataValue(ua.Variant(datetime.now(UTC)))  # noqa: E731
+        server.set_attribute_value_callback(server.iserver.current_time_node.nodeid, now)
+        server.bserver = Listener(server.iserver, host, port, server.limits)
+        server.bserver.set_policies(server._policies)
+        await server.bserver.start()
+        return int(server.bserver._server.sockets[0].getsockname()[1])
+
+    async def _answer(self, processor: Any, slowly: Any, *message: Any) -> Any:
+        kind, header, sequence, body = message
+        self._bench.catch_up()
+        session, reply = processor.session, None
+        if session and session.is_activated() and kind.NamespaceIndex == 0:
+            if kind.Identifier == _IDS.ReadRequest_Encoding_DefaultBinary:
+                reply = self._answers.read(bytes(body))
+            elif kind.Identifier == _IDS.WriteRequest_Encoding_DefaultBinary:
+                reply = self._answers.write(bytes(body))
+        if reply is None:
+            return await slowly(*message)
+        session.touch()
+        processor.session_last_activity = session._last_activity
+        # A reply's type is numbered three after its request's.
+        head = struct.pack("<HH", 1, kind.Identifier + 3)
+        head += struct_to_binary(ua.ResponseHeader(RequestHandle=header.RequestHandle))
+        framed = processor._connection.message_to_binary(
+            head + reply, request_id=sequence.RequestId
+        )
+        processor._transport.write(framed)
+        return True
+
+
+def has_node(server: Server, node: ua.NodeId) -> bool:
+    return node in server.iserver.aspace
+
+
+def _data_value(kind: int, value: float, status: int) -> ua.DataValue:
+    number, now = as_type(np.array([value]), kind).item(), ua.DateTime.now(UTC)
+    variant = ua.Variant(bool(number) if kind == tags.BOOLEAN else number, ua.VariantType(kind))
+    return ua.DataValue(variant, ua.StatusCode(ua.UInt32(status)), now, now)
+
+
+_NAMES = {
+    _ATTRIBUTES.NodeId: "NodeId",
+    _ATTRIBUTES.BrowseName: "BrowseName",
+    _ATTRIBUTES.DisplayName: "DisplayName",
+}
+
+
+def _name(entry: ua.ReferenceDescription, _: object, attribute: Any) -> ua.DataValue:
+    return ua.DataValue(ua.Variant(getattr(entry, _NAMES[attribute])))
+
+
+@cache
+def _type_definition(kind: Any) -> ua.ReferenceDescription:
+    return ua.ReferenceDescription(ua.NodeId(ua.Int32(_IDS.HasTypeDefinition)), True, kind)
+
+
+def _attributes(**values: tuple[Any, str]) -> dict[Any, Any]:
+    values |= {"WriteMask": (0, "UInt32"), "UserWriteMask": (0, "UInt32")}
+    return {
+        _ATTRIBUTES[name]: AttributeValue(ua.DataValue(ua.Variant(value, ua.VariantType[kind])))
+        for name, (value, kind) in values.items()
+    }
+
+
+@cache
+def _object() -> dict[Any, Any]:
+    return _attributes(NodeClass=(ua.NodeClass.Object, "Int32"), EventNotifier=(0, "Byte"))
+
+
+@cache
+def _variable(kind: int, writable: bool) -> dict[Any, Any]:
+    access = 3 if writable else 1, "Byte"
+    return _attributes(
+        NodeClass=(ua.NodeClass.Variable, "Int32"),
+        DataType=(ua.NodeId(ua.Int32(kind)), "NodeId"),
+        ValueRank=(ua.ValueRank.Scalar, "Int32"),
+        AccessLevel=access,
+        UserAccessLevel=access,
+        Historizing=(False, "Boolean"),
+    )
