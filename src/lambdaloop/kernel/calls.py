@@ -31,11 +31,14 @@ def step_many(address: int, count: int, sp: Any, pv: Any, into: Any) -> bool:
     for first in range(0, count, LANES):
         law = record_at(address, first // LANES, LAW)
         lanes = min(LANES, count - first)
-        unstarted = False
+        # A loop each, or they stay scalar. Unsigned, or numba checks for an index from the end.
         for j in range(lanes):
-            i = np.uintp(first + j)  # unsigned, or numba checks for an index from the end
-            law.sp[j], law.pv[j] = sp[i], pv[i]
-            unstarted |= law.idle[j] == UNSTARTED
+            law.sp[j] = sp[np.uintp(first + j)]
+        for j in range(lanes):
+            law.pv[j] = pv[np.uintp(first + j)]
+        unstarted = 0
+        for j in range(lanes):
+            unstarted += law.idle[j] == UNSTARTED
         for j in range(lanes if unstarted else 0):
             start_from_rest(law, j)
         step_lanes(law, 0, lanes)

@@ -44,7 +44,7 @@ class Clock(NamedTuple):
     timespec: NDArray[Any]
     stamp: NDArray[Any]
     inputs: NDArray[Any]
-    """The addresses of three frames."""
+    """Three frames, a row each."""
     arrived: NDArray[Any]
     """When each did, in seconds."""
     input_exchange: NDArray[Any]
@@ -80,7 +80,7 @@ def tick(clock: Clock, rings: Rings, scan: Scan, world: World, now: int) -> None
     _count(clock, LATENESS, now - timing.deadline)
     _skip(timing, (min(now, timing.until - 1) - timing.deadline) // timing.period)
     newest, filling = take_newest(clock.input_exchange), clock.output_exchange[WRITER]
-    inputs, outputs = clock.inputs[newest], clock.outputs[filling]
+    inputs, outputs = address_of(clock.inputs[newest]), address_of(clock.outputs[filling])
     stamp.scan, stamp.time, stamp.missed = timing.scans, now / SECOND, timing.missed
     stamp.age = max(stamp.time - clock.arrived[newest], 0.0)
     if len(world.plants):

@@ -58,14 +58,15 @@ DCS = record_type(
 def scan_dcs(dcs: Any, local: Tile, j: int, pv: float, period: float) -> None:
     if dcs.frozen:
         return
+    moved = dcs.edge_beat != dcs.beat_echo
     dcs.dcs_beat, dcs.beat_echo = next_count(dcs.dcs_beat), dcs.edge_beat
     lead = (dcs.edge_beat - dcs.mark) % LAST_COUNT
     late = lead > LAST_COUNT // 2
     dcs.mark_age += period
     if dcs.run_id != dcs.marked_run:
         dcs.marked_run, dcs.mark, dcs.mark_age, late = dcs.run_id, dcs.edge_beat, math.inf, False
-    elif lead and not late:
-        dcs.mark, dcs.mark_age = dcs.edge_beat, 0.0
+    elif lead and (not late or (moved and dcs.mark_age > dcs.timeout)):
+        dcs.mark, dcs.mark_age, late = dcs.edge_beat, 0.0, False
     fault = _fault(dcs, dcs.mark_age < dcs.timeout - period / 2 or not dcs.watchdog)
 
     if dcs.request and not dcs.requested:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lambdaloop.kernel.jit import entry, inline
-from lambdaloop.kernel.native import atomic_load, atomic_swap
+from lambdaloop.kernel.native import atomic_load, atomic_swap, pick
 from lambdaloop.kernel.tiles import LANES, aligned_zeros, offset_of, tile_type
 
 INPUT = tile_type(
@@ -58,7 +58,7 @@ LAST_COUNT = 32767
 
 @inline
 def next_count(count: float) -> float:
-    return (count < LAST_COUNT) * count + 1.0
+    return float(pick((count > 0) & (count < LAST_COUNT), count + 1, 1.0))
 
 
 def new_frame(tiles: int, dtype: np.dtype[np.void]) -> NDArray[np.void]:

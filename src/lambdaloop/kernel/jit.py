@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.types.misc import unliteral
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -40,17 +42,50 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(*arguments)
 
 
+class _Unfinished(JITCodeLibrary):  # type: ignore[misc]
+    """Code that is only linked into its callers, and optimised there.
+
+    numba would optimise it and make machine code at every level of calls, which takes most of the
+    time of a first start.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _InnerCompiler(Compiler):  # type: ignore[misc]
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        context = self.state.targetctx
+        self.state.library = _Unfinished(context.codegen(), function.__name__)
+        self.state.flags.no_compile = True
+        key = [].copy  # numba files a function under its entry point: any unique built-in will do
+        result = super().compile_extra(function)._replace(entry_point=key)
+        context.insert_user_function(key, result.fndesc, [result.library])
+        return result
+
+
 def entry(function: F) -> F:
-    """A compiled function that Python calls. Its machine code is kept on disk."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    """A compiled function that Python calls too. Its machine code is kept on disk."""
+    compiled, linked = numba.njit(**_OPTIONS)(function), cast(Any, inner(function))
+    compiled.get_call_template, compiled.get_overload = (
+        linked.get_call_template,
+        linked.get_overload,
+    )
     with suppress(RuntimeError):  # no folder is writable
         compiled._cache = _KernelCache(function)
     return cast(F, compiled)
 
 
-def inner(function: F) -> F:
+def inner(function: F, *, forceinline: bool = False) -> F:
     """A function that only compiled code calls."""
-    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    options = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": forceinline}
+    compiled = numba.njit(pipeline_class=_InnerCompiler, **options)(function)
     template = compiled.get_call_template
     # numba would compile it once more for each constant that a caller gives it.
     compiled.get_call_template = lambda given, named: template(tuple(map(unliteral, given)), named)
@@ -58,11 +93,13 @@ def inner(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """An inner function that becomes a part of its caller, so that a loop over it vectorises.
+    """An inner function that becomes a part of its caller, so that a loop over it vectorises."""
+    return inner(function, forceinline=True)
 
-    Left to LLVM, the inlining would come after the function was shaped for scalar code.
-    """
-    return cast(F, numba.njit(no_cpython_wrapper=True, inline="always", **_OPTIONS)(function))
+
+def macro(function: F) -> F:
+    """Pasted into its caller's source, for a result that numba cannot return. Slow to compile."""
+    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def compile_for(function: F, *arguments: Any) -> F:

@@ -91,6 +91,12 @@ def flush(value: float) -> Any:
     return pick(abs(value) < TINY, 0.0, value)
 
 
+@inline
+def update(condition: bool, new: float, old: float) -> Any:
+    """The sum keeps LLVM from making a masked store of this, which is slow on AMD processors."""
+    return pick(condition, new, old) + 0.0
+
+
 @inner
 def step_lanes(law: Tile, first: int, end: int) -> None:
     """One scan of the lanes from `first` up to `end`."""
@@ -98,7 +104,7 @@ def step_lanes(law: Tile, first: int, end: int) -> None:
     for j in lane_range(first, end):
         unfinished |= _advance(law, j)
     if unfinished:
-        for j in range(first, end):
+        for j in lane_range(first, end):
             _finish(law, j)
 
 
@@ -130,14 +136,16 @@ def _advance(law: Tile, j: int) -> bool:
     out = clip(out, clip(low, -math.inf, last + approach), clip(high, last - approach, math.inf))
     law.out[j] = out = pick(running | (wanted == MANUAL), out, asked)
 
-    p[0, j], p[1, j] = pick(running, flush(p0), p[0, j]), pick(running, flush(p1), p[1, j])
-    p[2, j], p[3, j] = pick(running, flush(p2), p[2, j]), pick(running, flush(p3), p[3, j])
-    law.level[j], law.last_ff[j] = pick(running, level, law.level[j]), pick(running, ff, last_ff)
-    law.last_sp[j] = pick(running, sp, law.last_sp[j])
-    law.last_pv[j] = pick(running, pv, law.last_pv[j])
+    p[0, j], p[1, j] = flush(pick(running, p0, p[0, j])), flush(pick(running, p1, p[1, j]))
+    p[2, j], p[3, j] = flush(pick(running, p2, p[2, j])), flush(pick(running, p3, p[3, j]))
+    law.level[j] = update(running, level, law.level[j])
+    law.last_ff[j] = update(running, ff, last_ff)
+    law.last_sp[j] = update(running, sp, law.last_sp[j])
+    law.last_pv[j] = update(running, pv, law.last_pv[j])
     law.idle[j] = pick(running, 0, pick(direct, UNSEEDED, idle + (due & (idle < UNSEEDED))))
-    law.mode[j] = pick(due, pick(direct | able, wanted, HOLD), law.mode[j])
-    law.limited[j] = pick(due, int(asked > out) - int(asked < out), law.limited[j])
+    # The masks, like `update`, keep these two stores plain.
+    law.mode[j] = pick(due, pick(direct | able, wanted, HOLD), law.mode[j]) & 3
+    law.limited[j] = (int(asked > out) - int(asked < out)) + (law.limited[j] & (int(due) - 1))
     strays = (wanted == TRACK) & ((out < low) | (out > high))
     return bool((able ^ running) | (running & (law.fade[j] != 0)) | strays)
 

@@ -6,7 +6,7 @@ from typing import Any
 from lambdaloop.kernel.codes import Reason
 from lambdaloop.kernel.image import RESTRAINED
 from lambdaloop.kernel.jit import inline, inner
-from lambdaloop.kernel.law import AUTO, HOLD, MANUAL, SKIP, TRACK, UNSEEDED, clip, usable
+from lambdaloop.kernel.law import AUTO, HOLD, MANUAL, SKIP, TRACK, UNSEEDED, clip, update, usable
 from lambdaloop.kernel.native import pick
 from lambdaloop.kernel.ports import STARTING, WATCHING, lasting
 from lambdaloop.kernel.signals import GOOD
@@ -31,7 +31,7 @@ def choose(loop: Tile, first: int, end: int, scans: float, head: Any) -> None:
         _choose_setpoint(loop, j)
     for j in lane_range(first, end):
         _choose_mode(loop, j, scans, elapsed, stopping)
-    for j in range(first, end if scans > 1 else first):
+    for j in lane_range(first, end if scans > 1 else first):
         missed = int((scans - 1) / loop.every[j])
         loop.idle[j] = min(loop.idle[j] + missed, UNSEEDED)
 
@@ -41,12 +41,12 @@ def _choose_setpoint(loop: Tile, j: int) -> None:
     low, high, pv, remote = loop.sp_low[j], loop.sp_high[j], loop.measured[j], loop.remote[j] != 0
     lent = pick(driving(loop, j), loop.manual[j] != 0, loop.reason[j] >= WATCHING)
     follows = (loop.sp_tracks[j] != 0) & lent & usable(pv)
-    sp_quality = pick(remote, loop.sp_quality[j], GOOD)
+    sp_quality = update(remote, loop.sp_quality[j], GOOD)
     target = pick(remote & (sp_quality == GOOD), loop.source[j], loop.target[j])
     target = pick(follows | (not usable(target)), pv, target)
     target = pick(usable(target), clip(target, low, high), target)
     last = pick(follows | (not usable(loop.working_sp[j])), pv, loop.working_sp[j])
-    step = min(loop.sp_step[j], loop.ramp_step[j])
+    step = clip(loop.sp_step[j], 0.0, loop.ramp_step[j])
     sp = pick(
         usable(last), clip(target, last - step, last + step), pick(step < math.inf, last, target)
     )
@@ -79,7 +79,7 @@ def _choose_mode(loop: Tile, j: int, scans: float, elapsed: float, stopping: boo
 @inner
 def take_output(loop: Tile, first: int, end: int) -> None:
     for j in lane_range(first, end):
-        loop.drive[j] = pick(loop.synced[j] != 0, loop.out[j], loop.drive[j])
+        loop.drive[j] = update(loop.synced[j] != 0, loop.out[j], loop.drive[j])
 
 
 @inner
@@ -87,18 +87,19 @@ def publish(loop: Tile, given: Tile, result: Tile, lanes: int) -> None:
     for j in lane_range(0, lanes):
         port, reason, drive = loop.port[j], loop.reason[j], loop.drive[j]
         by_hand = (loop.manual[j] != 0) & (reason == 0)
-        loop.manual_out[j] = pick(by_hand, loop.manual_out[j], drive)
+        loop.manual_out[j] = update(by_hand, loop.manual_out[j], drive)
         writes = ((port == DIRECT) & (reason != STARTING)) | (port == HANDSHAKE)
         writes &= (loop.synced[j] != 0) & (loop.watch[j] <= 0)
         result.value[j], result.out[j] = pick(writes, drive, math.nan), drive
         result.sp[j], result.target[j] = loop.working_sp[j], loop.target[j]
         result.pv[j], result.readback[j] = loop.measured[j], loop.follow[j]
+        # Choices among constants: AVX2 cannot turn a vector of integers into floats.
         restrained = usable(loop.applied[j]) & (port <= HANDSHAKE) & (reason == 0)
-        result.limited[j] = pick(restrained & (loop.limited[j] == 0), RESTRAINED, loop.limited[j])
+        limited = pick(loop.limited[j] < 0, -1.0, pick(restrained, float(RESTRAINED), 0.0))
+        result.limited[j] = pick(loop.limited[j] > 0, 1.0, limited)
+        mode = pick(loop.mode[j] & 1 != 0, 1.0, 0.0) + pick(loop.mode[j] & 2 != 0, 2.0, 0.0)
         shed = given.shed_reason[j]
-        state = loop.remote[j] * 16 + loop.manual[j]
+        state = pick(loop.remote[j] != 0, 16.0, 0.0) + pick(loop.manual[j] != 0, 1.0, 0.0)
         state = state * 16 + pick((shed >= 0) & (shed < 16), shed, 0.0)
-        state = (state * 16 + loop.sp_quality[j]) * 16 + loop.quality[j]
-        result.state[j] = (state * 16 + reason) * 16 + pick(
-            reason == SAFE_VALUE, HOLD, loop.mode[j]
-        )
+        state = ((state * 16 + loop.sp_quality[j]) * 16 + loop.quality[j]) * 16 + reason
+        result.state[j] = state * 16 + pick(reason == SAFE_VALUE, float(HOLD), mode)

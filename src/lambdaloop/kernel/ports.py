@@ -7,7 +7,7 @@ from typing import Any
 from lambdaloop.kernel.codes import Reason
 from lambdaloop.kernel.image import LAST_COUNT, next_count
 from lambdaloop.kernel.jit import inline, inner
-from lambdaloop.kernel.law import usable
+from lambdaloop.kernel.law import clip, update, usable
 from lambdaloop.kernel.native import pick
 from lambdaloop.kernel.state import HANDSHAKE, SHADOW
 from lambdaloop.kernel.tiles import Tile, lane_range
@@ -42,7 +42,8 @@ def shake_hands(
         linked = age <= loop.stale_after[j]
         _answer(loop, given, j, linked, elapsed, stopping)
         silence = pick(linked & (loop.watch[j] <= 0), 0.0, math.nan)
-        result.ready[j], result.run_id[j] = loop.ready[j] + silence, run_id + silence
+        result.ready[j] = pick(loop.ready[j] != 0, 1.0, 0.0) + silence
+        result.run_id[j] = run_id + silence
         result.init_ack[j], result.edge_beat[j] = loop.init_ack[j] + silence, loop.beat[j] + silence
 
 
@@ -62,13 +63,17 @@ def _watch(loop: Tile, given: Tile, j: int, linked: bool, elapsed: float, run_id
     blind = watching & (not (linked & usable(beat)))
     # A server may show the last gateway's id for a while after our first write.
     intruded = foreign & ((loop.confirmed[j] != 0) | (loop.talking_for[j] > timeout))
-    watch = pick(beating | blind | (dark_for >= timeout), max(watch, timeout), watch - elapsed)
+    watch = pick(
+        beating | blind | (dark_for >= timeout), clip(watch, timeout, math.inf), watch - elapsed
+    )
     # The id is random, so two gateways that met do not come back together.
     watch = pick(intruded, timeout * (1 + run_id / LAST_COUNT), watch)
     watch = pick(loop.port[j] == HANDSHAKE, watch, 0.0)
     talking = watch <= 1e-6 * elapsed
     loop.watch[j], loop.dark_for[j] = pick(talking, 0.0, watch), dark_for
-    loop.seen_edge_beat[j] = beat
+    # Count on from the beat that the DCS has seen, or ours would look late to it.
+    inherited = (not talking) & (beat >= 0) & (beat <= LAST_COUNT) & (seen_id != run_id)
+    loop.seen_edge_beat[j], loop.beat[j] = beat, update(inherited, beat, loop.beat[j])
     loop.rival[j] = (not talking) & ((loop.rival[j] != 0) | intruded | (beating & foreign))
     loop.talking_for[j] = pick(talking, loop.talking_for[j] + elapsed, 0.0)
     loop.confirmed[j] = talking & ((loop.confirmed[j] != 0) | (linked & (seen_id == run_id)))
@@ -91,7 +96,7 @@ def _answer(loop: Tile, given: Tile, j: int, linked: bool, elapsed: float, stopp
     # A beat vouches for values that the server has acknowledged.
     acknowledged = (written > 0) & (written != loop.seen_written[j])
     beat = loop.beat[j]
-    loop.beat[j] = pick(acknowledged, next_count(pick(usable(beat), beat, 0.0)), beat)
+    loop.beat[j] = update(acknowledged, next_count(beat), beat)
     loop.seen_written[j] = written
 
     # READY returns only once the DCS has let go, so a grant from before a fault is never taken up.
@@ -99,7 +104,7 @@ def _answer(loop: Tile, given: Tile, j: int, linked: bool, elapsed: float, stopp
     fit = pick(loop.ready[j] != 0, not lasting(loop, j), free & (loop.faulty_for[j] == 0))
     in_touch = (loop.confirmed[j] != 0) & (dcs_silent_for < timeout) & (echo_silent_for < timeout)
     ready = fit & in_touch & (loop.unfit[j] == 0) & (not stopping)
-    init_ack = pick(free, init_id, loop.init_ack[j])
+    init_ack = update(free, init_id, loop.init_ack[j])
     loop.ready[j], loop.init_ack[j] = ready, init_ack
 
     reason = pick(
@@ -110,9 +115,9 @@ def _answer(loop: Tile, given: Tile, j: int, linked: bool, elapsed: float, stopp
     reason = pick(loop.watch[j] > 0, pick(loop.rival[j] != 0, OTHER_GATEWAY, WATCHING), reason)
     ours, heard = loop.port[j] == HANDSHAKE, ready & sound & (granted != 0) & (init_id == init_ack)
     loop.heard[j] = (loop.heard[j] != 0) & (heard | (not ours))
-    loop.reason[j] = pick(ours & linked, reason, loop.reason[j])
+    loop.reason[j] = update(ours & linked, reason, loop.reason[j])
     reset = pick(usable(reset), reset, follow)
-    loop.applied[j] = pick(ours & (given.limited[j] > 0), reset, loop.applied[j])
+    loop.applied[j] = update(ours & (given.limited[j] > 0), reset, loop.applied[j])
 
 
 @inline

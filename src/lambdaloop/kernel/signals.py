@@ -5,7 +5,7 @@ from typing import Any
 
 from lambdaloop.kernel.codes import Quality
 from lambdaloop.kernel.jit import inline, inner
-from lambdaloop.kernel.law import LONGEST_GAP, flush, usable
+from lambdaloop.kernel.law import LONGEST_GAP, flush, update, usable
 from lambdaloop.kernel.native import pick
 from lambdaloop.kernel.tiles import Tile, lane_range
 
@@ -22,7 +22,7 @@ def judge(loop: Tile, given: Tile, lanes: int, age: float, scans: float, period:
         quality = pick((quality == GOOD) & (unchanged_for >= loop.frozen_after[j]), FROZEN, quality)
         good, gap = quality == GOOD, loop.gap[j] + scans
         smoothed = flush(value + loop.smoothing[j] * (measured - value))
-        measured = pick(good, pick(gap > LONGEST_GAP + 1, value, smoothed), measured)
+        measured = update(good, pick(gap > LONGEST_GAP + 1, value, smoothed), measured)
         loop.reading[j], loop.unchanged_for[j], loop.gap[j] = (
             value,
             unchanged_for,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from lambdaloop.kernel.jit import inline
+from lambdaloop.kernel.jit import inline, macro
 
 LANES = 32
 
@@ -44,11 +44,11 @@ def records(dtype: np.dtype[np.void], rows: Sequence[Mapping[str, Any]]) -> NDAr
 
 @inline
 def lane_range(first: int, end: int) -> range:
-    """The bounds tell LLVM that the lanes of two fields cannot overlap."""
-    return range(max(first, 0), min(end, LANES))
+    """Unsigned, or numba checks each index for counting from the end, and nothing vectorises."""
+    return range(np.uintp(first), np.uintp(min(end, LANES)))
 
 
-@inline
+@macro
 def locate(tiles: Any, lane: int) -> tuple[Tile, int]:
     return tiles[lane // LANES], lane % LANES
 

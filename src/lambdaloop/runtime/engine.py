@@ -54,10 +54,7 @@ class Engine:
         self.scan, self.world = scan, world
         self.portable = sys.platform != "linux" if portable is None else portable
         self.period = float(scan.head[0]["period"])
-        tiles = len(scan.loops)
-        self._inputs = [new_frame(tiles, INPUT) for _ in range(3)]
-        self._outputs = [new_frame(tiles, OUTPUT) for _ in range(3)]
-        self.clock = _new_clock(self._inputs, self._outputs)
+        self.clock = _new_clock(len(scan.loops))
         self.rings = _new_rings(scan, tape_slots)
         self.timing = self.clock.timing[0]
         self.timing["period"], self.timing["wake"] = round(self.period * SECOND), -1
@@ -132,7 +129,7 @@ class Engine:
     def put_inputs(self, frame: NDArray[np.void]) -> None:
         """From one thread only."""
         free = self.clock.input_exchange[image.WRITER]
-        self._inputs[free].view(float)[:] = frame.view(float)
+        self.clock.inputs[free].view(float)[:] = frame.view(float)
         self.clock.arrived[free] = time.monotonic()
         hand_over(self.clock.input_exchange)
 
@@ -141,7 +138,7 @@ class Engine:
         """The count of scans, and the last one's outputs. Other readers wait; the scan does not."""
         with self._viewing:
             taken = take_newest(self.clock.output_exchange)
-            yield int(self.clock.numbers[taken]), self._outputs[taken]
+            yield int(self.clock.numbers[taken]), self.clock.outputs[taken]
 
     def post(self, commands: Sequence[Command], note: object = None) -> None:
         """They take effect together, before the next scan. `obeyed` gives the note back."""
@@ -212,16 +209,16 @@ def bin_tops() -> NDArray[np.float64]:
     return np.asarray(clock.FIRST_BIN * (np.exp2(octaves) - 1) / SECOND)
 
 
-def _new_clock(inputs: list[NDArray[np.void]], outputs: list[NDArray[np.void]]) -> Clock:
+def _new_clock(tiles: int) -> Clock:
     return Clock(
         timing=np.zeros(1, clock.TIMING),
         histograms=np.full((2, clock.BINS), 0),
         timespec=np.zeros(2, np.int64),
         stamp=np.zeros(1, rings.STAMP),
-        inputs=np.array([frame.ctypes.data for frame in inputs]),
+        inputs=new_frame(3 * tiles, INPUT).reshape(3, tiles),
         arrived=np.full(3, -math.inf),
         input_exchange=image.new_exchange(),
-        outputs=np.array([frame.ctypes.data for frame in outputs]),
+        outputs=new_frame(3 * tiles, OUTPUT).reshape(3, tiles),
         numbers=np.zeros(3, np.int64),
         output_exchange=image.new_exchange(),
     )
