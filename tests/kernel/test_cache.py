@@ -1,0 +1,39 @@
+import os
+import shutil
+import subprocess
+import sys
+
+from tests.support import ROOT
+
+CALLER = """
+from lambdaloop.kernel.callee import answer
+from lambdaloop.kernel.jit import entry
+
+@entry
+def ask():
+    return answer()
+"""
+CALLEE = """
+from lambdaloop.kernel.jit import inner
+
+@inner
+def answer():
+    return {}
+"""
+
+
+def test_an_edit_in_another_file_never_runs_stale_machine_code(tmp_path):
+    kernel = tmp_path / "lambdaloop" / "kernel"
+    kernel.mkdir(parents=True)
+    (kernel.parent / "__init__.py").touch()
+    shutil.copy(ROOT / "src/lambdaloop/kernel/jit.py", kernel)
+    (kernel / "caller.py").write_text(CALLER)
+
+    def ask(answer):
+        (kernel / "callee.py").write_text(CALLEE.format(answer))
+        script = "from lambdaloop.kernel.caller import ask; print(ask(), len(ask.stats.cache_hits))"
+        environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+        command = [sys.executable, "-B", "-c", script]
+        return subprocess.check_output(command, env=environment, text=True).split()
+
+    assert [ask(1), ask(1), ask(2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
