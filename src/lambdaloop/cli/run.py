@@ -10,6 +10,7 @@ import typer
 
 from lambdaloop.cli.live import showing
 from lambdaloop.cli.output import AsJson, ConfigPath, print_json
+from lambdaloop.cli.recording import RecordOptions, RecordPath, RecordSize
 from lambdaloop.cli.signals import POLL, Signals, catching_signals, in_background
 from lambdaloop.cli.web import Web, WebCertificate, WebKey, site_of
 from lambdaloop.errors import InputError
@@ -32,6 +33,8 @@ def run(
     web: Web = None,
     web_certificate: WebCertificate = None,
     web_key: WebKey = None,
+    record: RecordPath = None,
+    record_size: RecordSize = None,
     as_json: AsJson = False,
 ) -> None:
     """Run the controller. It only reads unless given --write. SIGHUP reloads the file."""
@@ -40,11 +43,14 @@ def run(
             raise InputError("--write is for a real plant, and --simulate has none. Give one.")
         seconds = None if duration is None else seconds_of("--duration", duration)
         site = site_of(web, web_certificate, web_key)
-        runtime = signals.unless_stopped(lambda: _prepare(path, write, simulate))
+        recording = RecordOptions(record, record_size)
+        runtime = signals.unless_stopped(lambda: _prepare(path, write, simulate, recording))
         with ExitStack() as around:
             if site:
                 around.enter_context(site.serving(runtime))
+            recorded = around.enter_context(recording.around(runtime))
             summary = control(runtime, signals, seconds)
+        summary |= recorded
     if as_json:
         print_json(summary)
     else:
@@ -70,14 +76,14 @@ def seconds_of(option: str, text: str) -> float:
     return seconds
 
 
-def _prepare(path: Path, write: bool, simulate: bool) -> "Runtime":
+def _prepare(path: Path, write: bool, simulate: bool, recording: RecordOptions) -> "Runtime":
     from lambdaloop.config import load, needs
 
     config = load(path)
     config.refuse(needs.running(config, write=write, simulate=simulate))
     from lambdaloop.runtime.running import Runtime
 
-    return Runtime(config, write=write, simulate=simulate)
+    return Runtime(config, write=write, simulate=simulate, tape_slots=recording.tape_slots(config))
 
 
 def control(runtime: "Runtime", signals: Signals, duration: float | None) -> dict[str, Any]:
