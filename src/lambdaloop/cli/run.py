@@ -2,7 +2,8 @@
 
 import logging
 import time
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -54,14 +55,18 @@ def run(
     if as_json:
         print_json(summary)
     else:
-        late = summary["latency_us"]
-        print(
-            f"{summary['scans']:,} scans, {summary['overruns']:,} missed. Wake-up lateness: "
-            f"median {late['p50']:g} µs, p99 {late['p99']:g} µs, most {late['max']:g} µs."
-        )
+        print(timing_line(summary))
     if not (runtime.link.connections or signals.stop):
         log.error("The server was never reached. %s", runtime.link.detail)
         raise typer.Exit(1)
+
+
+def timing_line(summary: dict[str, Any]) -> str:
+    late = summary["latency_us"]
+    return (
+        f"{summary['scans']:,} scans, {summary['overruns']:,} missed. Wake-up lateness: "
+        f"median {late['p50']:g} µs, p99 {late['p99']:g} µs, most {late['max']:g} µs."
+    )
 
 
 def seconds_of(option: str, text: str) -> float:
@@ -86,8 +91,16 @@ def _prepare(path: Path, write: bool, simulate: bool, recording: RecordOptions) 
     return Runtime(config, write=write, simulate=simulate, tape_slots=recording.tape_slots(config))
 
 
-def control(runtime: "Runtime", signals: Signals, duration: float | None) -> dict[str, Any]:
-    """From the start to the stop. Whatever goes wrong, the loops are handed back."""
+def control(
+    runtime: "Runtime",
+    signals: Signals,
+    duration: float | None,
+    until: Callable[[], bool] | None = None,
+) -> dict[str, Any]:
+    """From the start to the stop. Whatever goes wrong, the loops are handed back.
+
+    `until` is called often in place of showing the loops, and ends the run by giving True.
+    """
     config, reloading = runtime.config, None
     what = (
         "simulated plants" if runtime.simulate else "writing" if runtime.write else "reading only"
@@ -96,13 +109,14 @@ def control(runtime: "Runtime", signals: Signals, duration: float | None) -> dic
     log.info("Running %d loop%s every %g s: %s.", count, "s" * (count != 1), config.period, what)
     try:
         runtime.start(duration, lambda: signals.stop)
-        with showing(runtime) as refresh:
+        with nullcontext(until) if until else showing(runtime) as refresh:
             while runtime.engine.running and not signals.stop:
                 runtime.poll()
                 # In the background, as a large file must not delay a stop.
                 if signals.reload and (not reloading or reloading.done()):
                     signals.reload, reloading = False, in_background(runtime.reload)
-                refresh()
+                if refresh():
+                    break
                 time.sleep(POLL)
     finally:
         summary = runtime.stop()
