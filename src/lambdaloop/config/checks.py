@@ -212,9 +212,17 @@ def _uncertainty(config: Config, name: str, loop: Loop) -> Findings:
 
 
 def _expectations(config: Config, title: str) -> Findings:
-    for name in config.scenarios[title].expect:
-        if name not in config.loops:
-            yield ("expect", name), f"unknown loop. {suggestion(name, config.loops)}"
+    for key in ("expect", "expect_worst"):
+        for name, scores in getattr(config.scenarios[title], key).items():
+            if name not in config.loops:
+                yield (key, name), f"unknown loop. {suggestion(name, config.loops)}"
+            elif key == "expect_worst" and not config.loops[name].uncertainty:
+                yield (key, name), "this loop has no uncertainty. Add it, or use expect."
+            for score, bounds in scores.items():
+                if bounds.min is None and bounds.max is None:
+                    yield (key, name, score), "needs max or min."
+                elif bounds.min is not None and bounds.max is not None and bounds.min > bounds.max:
+                    yield (key, name, score), "min is above max, so nothing could pass."
 
 
 def _event(config: Config, title: str, event: Event) -> Findings:

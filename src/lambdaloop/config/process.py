@@ -166,3 +166,5 @@ class Uncertainty(Section):
     """Random plants to try, beside the corners."""
     seed: Annotated[Whole, bounded(0, 2**32)] = 0
     """Of the random plants."""
+    min_stable: Annotated[Number, bounded(0, 1)] = 1.0
+    """`verify` fails if the loop is stable on a smaller share of the plants."""

@@ -51,3 +51,5 @@ class Scenario(Section):
     """What happens."""
     expect: dict[Name, dict[Score, Bounds]] = Field(default_factory=dict)
     """Bounds on the scores, by loop."""
+    expect_worst: dict[Name, dict[Score, Bounds]] = Field(default_factory=dict)
+    """Bounds that must hold on every plant of a loop's `uncertainty`."""

@@ -86,11 +86,16 @@ def running_margins(
     return max(found, key=lambda margins: margins.ms, default=None)
 
 
-def stable_on(config: Config, name: str, model: Model) -> bool:
-    """Whether the loop's controller is stable on this process, whose delay includes the link's."""
-    closed = _closed(config, name, None, model, 0.0)
-    assert closed
-    return _stable(closed[0])
+def feedback(
+    config: Config, name: str, *, point: int | None = None, process: Model | None = None
+) -> Feedback | None:
+    """The running controller around its model, or around a `process` that includes the link."""
+    closed = _closed(config, name, point, process, 0.0 if process else None)
+    return closed[0] if closed else None
+
+
+def stable_on(config: Config, name: str, process: Model) -> bool:
+    return _stable(feedback(config, name, process=process))
 
 
 def errors(config: Config) -> Iterator[Finding]:

@@ -200,6 +200,11 @@ class Feedback:
             w = np.union1d(w, more[(more > w[0]) & (more < w[-1])])
         return w, *self._fraction(w)
 
+    def response(self) -> tuple[Reals, Complexes]:
+        """Frequencies in radians a second, and L at each."""
+        w, top, bottom = self._curve
+        return w, top / bottom
+
     @cached_property
     def ms(self) -> float:
         if not self.stable:

@@ -1,30 +1,48 @@
-"""Loops that act on one another, and so must be simulated together."""
+"""Loops that act on one another, and so must be simulated and judged together."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from lambdaloop.config import Config
+from lambdaloop.config.scenario import Scenario
 
 
 def groups(config: Config) -> list[list[str]]:
-    """Each holds loops and the signals that they use, in the order of the file."""
+    """In the order of the file. To read the same signal does not join two loops."""
     neighbours = defaultdict(list)
     for name in config.loops:
-        for other in _used_by(config, name):
+        for other in filter(config.loops.__contains__, _used_by(config, name)):
             neighbours[name].append(other)
             neighbours[other].append(name)
     first_of: dict[str, str] = {}
+    members = defaultdict(list)
     for first in config.loops:
         waiting = [first]
         while waiting:
             if (name := waiting.pop()) not in first_of:
                 first_of[name] = first
                 waiting += neighbours[name]
-    members = defaultdict(list)
-    for name in (*config.loops, *config.signals):
-        if name in first_of:
-            members[first_of[name]].append(name)
+        members[first_of[first]].append(first)
     return list(members.values())
+
+
+def signals_of(config: Config, names: Iterable[str]) -> list[str]:
+    used = {other for name in names for other in _used_by(config, name)}
+    return sorted(filter(config.signals.__contains__, used))
+
+
+def parts_of(config: Config, scenario: Scenario) -> dict[str, Scenario]:
+    """For each loop, the scenario with just those events that can reach it."""
+    places = defaultdict(list)
+    for i, event in enumerate(scenario.events):
+        places[event.loop].append(i)
+    links = [i for i, event in enumerate(scenario.events) if event.link]
+    parts: dict[str, Scenario] = {}
+    for names in groups(config):
+        own = {i for name in (*names, *signals_of(config, names)) for i in places[name]}
+        events = tuple(scenario.events[i] for i in sorted(own.union(links)))
+        parts |= dict.fromkeys(names, scenario.model_copy(update={"events": events}))
+    return parts
 
 
 def _used_by(config: Config, name: str) -> Iterator[str]:

@@ -13,6 +13,7 @@ from lambdaloop.kernel.simulate import TRACED
 from lambdaloop.kernel.tally import add_trace
 from lambdaloop.runtime.simulation import Simulation
 from lambdaloop.verify.events import Operator, act_on_plants, scans_in, timeline, withheld
+from lambdaloop.verify.groups import parts_of
 from lambdaloop.verify.rest import unrest
 from lambdaloop.verify.scores import Failure, Scores, new_tallies, scores_of, unmet
 
@@ -89,8 +90,8 @@ def judge(
 ) -> Outcome:
     """From a tally for each loop of the file, and whether the loop ended in auto."""
     scores = dict(zip(config.loops, scores_of(tallies, config.period), strict=True))
-    failures: list[Failure] = []
+    parts, failures = parts_of(config, scenario), list[Failure]()
     for i, name in enumerate(config.loops):
-        failures += unrest(config, scenario, name, tallies[i : i + 1], in_auto[i])
+        failures += unrest(config, parts[name], name, tallies[i : i + 1], in_auto[i])
         failures += unmet(name, scores[name], scenario.expect.get(name, {}))
     return Outcome(scores, failures)

@@ -15,13 +15,14 @@ from lambdaloop.links.simulated import as_measured
 from lambdaloop.model import Model
 from lambdaloop.tuning.shapes import total_time
 from lambdaloop.verify.events import in_order
-from lambdaloop.verify.scores import Failure, quiet_from
+from lambdaloop.verify.scores import TAIL, Failure, quiet_from
 
 LEFT = 0.1
 """The share of its largest error that a loop may still have, or swing by, at the end."""
 FAIR_TIME, FAIR_SHARE = 3, 0.25
 """A loop is asked to be at rest only after this many of its plant's times, and this share of the
 scenario, with no event."""
+_STILL = 1e-6  # of the largest error
 
 
 class End(IntEnum):
@@ -35,16 +36,14 @@ def ends(
     config: Config, scenario: Scenario, name: str, tallies: NDArray[np.void], in_auto: Any
 ) -> NDArray[np.int64]:
     """The End of each of these runs of one loop."""
-    loop, model = config.loops[name], config.loops[name].plant_model
-    assert model
+    loop, model = config.loops[name], _plant(config, name)
     low, high = loop.pv.valid_range
     result = np.zeros(len(tallies), np.int64)
     quiet = scenario.duration - quiet_from(scenario)
     if quiet >= max(FAIR_TIME * total_time(model), FAIR_SHARE * scenario.duration):
         allowed = np.maximum(LEFT * tallies["peak"], _excused(config, name, model))
         if _must_reach_setpoint(config, scenario, name):
-            least, most = _free_range(config, name)
-            free = (tallies["out_low"] > least) & (tallies["out_high"] < most)
+            free = _free(config, name, tallies)
             result[in_auto & free & (tallies["tail_error"] > allowed)] = End.OFF_SETPOINT
         with np.errstate(invalid="ignore"):
             result[in_auto & (tallies["pv_high"] - tallies["pv_low"] > allowed)] = End.MOVING
@@ -55,7 +54,9 @@ def ends(
 
 
 def _by_hand(config: Config, scenario: Scenario, name: str) -> np.bool_:
-    modes = (event.mode for event in reversed(scenario.events) if event.loop == name and event.mode)
+    modes = (
+        event.mode for event in reversed(in_order(scenario)) if event.loop == name and event.mode
+    )
     return np.bool_(next(modes, config.loops[name].start_mode) == "manual")
 
 
@@ -65,7 +66,7 @@ def _excused(config: Config, name: str, model: Model) -> float:
     play = plant.deadband + (plant.stiction.band if plant.stiction else 0.0)
     own = 6 * plant.noise + 2 * plant.quantisation + 1e-6 * (loop.pv.range[1] - loop.pv.range[0])
     if inner := config.inner_of.get(name):
-        play += _excused(config, inner, config.loops[inner].plant_model or model)
+        play += _excused(config, inner, _plant(config, inner))
     if model.integrator and loop.model and not (loop.imc or loop.schedule):
         # The error that it takes to move the output across the play.
         return own + 2 * play / (abs(running_pid(config, name).kp) or 1.0)
@@ -83,31 +84,59 @@ def _must_reach_setpoint(config: Config, scenario: Scenario, name: str) -> bool:
     return bool(retuned[-1].ti or retuned[-1].ki if retuned else running_pid(config, name).ki)
 
 
-def _free_range(config: Config, name: str) -> tuple[float, float]:
+def _free(config: Config, name: str, tallies: NDArray[np.void]) -> Any:
+    """For each run, whether the output is clear of its limits at the end."""
     plant = config.loops[name].plant
     lows, highs = zip(
         *filter(None, (config.out_limits(name), plant.limits, plant.dcs.limits)), strict=True
     )
-    return max(lows), min(highs)
+    return (tallies["out_low"] > max(lows)) & (tallies["out_high"] < min(highs))
 
 
-def is_unstable(config: Config, name: str, model: Model) -> bool:
-    """By the frequency response, which sees what grows too slowly for a scenario to show.
-
-    False where the loop is not just its controller around this model.
-    """
+def is_linear(config: Config, name: str) -> bool:
+    """Whether the frequency response of the controller around `plant` describes the loop."""
     loop, plant = config.loops[name], config.loops[name].plant
-    inner = config.loops.get(config.inner_of.get(name, ""))
     if loop.schedule or plant.gain_curve or any(b.effect is not None for b in loop.out.split):
         return False
     if plant.input and config.reference(plant.input, name) not in _usual_inputs(config, name):
         return False
-    if inner and not (inner.model and inner.plant_model == inner.model.model):
-        return False
+    if not (inner_name := config.inner_of.get(name)):
+        return True
+    inner = config.loops[inner_name]  # the margins know it by its model
+    same = inner.model and inner.plant_model == inner.model.model
+    return bool(same) and is_linear(config, inner_name)
+
+
+def keeps_its_gains(scenario: Scenario, name: str) -> bool:
+    return not any(event.loop == name and event.pid for event in scenario.events)
+
+
+def is_unstable(config: Config, name: str, model: Model) -> bool:
+    """By the frequency response, which sees what grows too slowly for a scenario to show."""
+    loop = config.loops[name]
     try:
-        return not stable_on(config, name, as_measured(loop, model, plant.latency))
+        return not stable_on(config, name, as_measured(loop, model, loop.plant.latency))
     except InputError:
-        return False  # its inner loop is unstable, and fails itself
+        return True  # its inner loop is
+
+
+def dies_away(config: Config, scenario: Scenario, name: str, tallies: NDArray[np.void]) -> Any:
+    """For each run, whether it proves the loop stable: it was stirred, and fell still by itself."""
+    loop = config.loops[name]
+    held = loop.override or config.feeds(name) or loop.plant.dcs.reach or loop.out.split
+    rough = loop.plant.given("stiction", "deadband", "quantisation")
+    if held or rough or any(e.given("mode", "pv", "link", "request") for e in scenario.events):
+        return np.zeros(len(tallies), bool)
+    enough = (scenario.duration - quiet_from(scenario)) * TAIL > total_time(_plant(config, name))
+    with np.errstate(invalid="ignore"):
+        still = tallies["pv_high"] - tallies["pv_low"] < _STILL * tallies["peak"]
+    return enough & still & _free(config, name, tallies)
+
+
+def _plant(config: Config, name: str) -> Model:
+    model = config.loops[name].plant_model
+    assert model
+    return model
 
 
 def _usual_inputs(config: Config, name: str) -> list[tuple[str | None, str]]:
@@ -123,11 +152,10 @@ def unrest(
 ) -> Iterator[Failure]:
     """Why one run of a loop does not come to rest, if it does not."""
     loop, last = config.loops[name], tally[0]
-    assert loop.plant_model
     end = ends(config, scenario, name, tally, in_auto)[0]
-    retuned = any(event.loop == name and event.pid for event in scenario.events)
+    linear = keeps_its_gains(scenario, name) and is_linear(config, name)
     cure = "Retune it, or lengthen duration"
-    if (in_auto or end) and not retuned and is_unstable(config, name, loop.plant_model):
+    if (in_auto or end) and linear and is_unstable(config, name, _plant(config, name)):
         yield Failure(name, "is unstable on its plant. Retune it")
     elif end == End.DIVERGED:
         low, high = loop.pv.valid_range

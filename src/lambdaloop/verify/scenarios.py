@@ -17,12 +17,18 @@ from lambdaloop.verify.groups import groups
 STEP = 0.05
 """Of the span, unless the loop has too little room for it."""
 _TIMES_TO_REST = 8
-_MOST_SCANS = 10_000_000
+_LONGEST_REST = 10_000_000  # scans
+MAX_SCANS = 10**10
 
 
 def scenarios_of(config: Config) -> dict[str, Scenario]:
     """Refuses a file that cannot be simulated."""
     config.refuse(list(needs.controllers(config)) or needs.simulation(config))
+    config.refuse(
+        (("scenarios", title, "duration"), f"is beyond the limit of {MAX_SCANS:,} periods.")
+        for title, scenario in config.scenarios.items()
+        if scenario.duration > MAX_SCANS * config.period
+    )
     return config.scenarios or _defaults(config)
 
 
@@ -75,10 +81,9 @@ _KINDS: dict[str, Callable[[_Room], _Plan]] = {
 def _defaults(config: Config) -> dict[str, Scenario]:
     """Independent loops share a scenario. Loops that act on one another take turns."""
     events, durations = defaultdict[str, list[Event]](list), defaultdict[str, float](float)
-    for group in groups(config):
-        names = [name for name in group if name in config.loops]
+    for names in groups(config):
         rests = {name: _time_to_rest(config, name) for name in names}
-        rest = _rounded(min(max(rests.values()), _MOST_SCANS * config.period))
+        rest = _rounded(min(max(rests.values()), _LONGEST_REST * config.period))
         for turn, name in enumerate(names):
             room = _room(config, name, rests[name] / _TIMES_TO_REST)
             for kind, make in _KINDS.items():

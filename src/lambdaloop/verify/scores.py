@@ -4,7 +4,6 @@ The error is held from one scan to the next, as the controller sees it.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, get_args
 
@@ -13,11 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from lambdaloop.config import Config
 from lambdaloop.config.root import Reference
-from lambdaloop.config.scenario import Bounds, Event, Scenario, Score
+from lambdaloop.config.scenario import Bounds, Scenario, Score
 from lambdaloop.kernel.tally import TALLY, add_trace
 from lambdaloop.kernel.tiles import records
 from lambdaloop.links.simulated import start_of
 from lambdaloop.verify.events import in_order, scan_at, scans_in
+from lambdaloop.verify.groups import parts_of
 
 SCORES: tuple[Score, ...] = get_args(Score)
 Scores = dict[Score, float]
@@ -42,15 +42,8 @@ def quiet_from(scenario: Scenario) -> float:
 
 
 def new_tallies(config: Config, scenario: Scenario, names: Sequence[str]) -> NDArray[np.void]:
-    scans, events = scans_in(scenario, config.period), defaultdict(list)
-    for event in in_order(scenario):
-        events[event.loop].append(event)
-    links = [event for event in scenario.events if event.link]
-    tail = TAIL * (scenario.duration - quiet_from(scenario))
-    blank = {"tail_from": scans - max(1, scan_at(tail, config.period))}
-    blank_ends = {"pv_low": math.inf, "out_low": math.inf}
-    blank_ends |= {"pv_high": -math.inf, "out_high": -math.inf}
-    rows = []
+    scans, parts, rows = scans_in(scenario, config.period), parts_of(config, scenario), []
+    blank = {"pv_low": math.inf, "out_low": math.inf, "pv_high": -math.inf, "out_high": -math.inf}
     for name in names:
         sp = start_of(config, Reference(name, "pv"))
         if (
@@ -59,18 +52,21 @@ def new_tallies(config: Config, scenario: Scenario, names: Sequence[str]) -> NDA
         ):
             sp = limit
         row = {"last_sp": sp, "last_out": start_of(config, Reference(name, "out"))}
-        rows.append(blank | blank_ends | row | _step(events[name], links, sp, config.period, scans))
+        tail = TAIL * (scenario.duration - quiet_from(parts[name]))
+        row["tail_from"] = scans - max(1, scan_at(tail, config.period))
+        rows.append(blank | row | _step(parts[name], name, sp, config.period))
     return records(TALLY, rows)
 
 
-def _step(
-    events: list[Event], links: list[Event], sp: float, period: float, scans: int
-) -> dict[str, Any]:
+def _step(scenario: Scenario, name: str, sp: float, period: float) -> dict[str, Any]:
     """The first setpoint step, and the loop's next event."""
-    targets = {scan_at(e.at, period): e.setpoint for e in events if e.setpoint is not None}
+    scans = scans_in(scenario, period)
+    events = [event for event in in_order(scenario) if event.loop == name or event.link]
+    steps = (event for event in events if event.loop == name and event.setpoint is not None)
+    targets = {scan_at(event.at, period): event.setpoint for event in steps}
     for start, target in targets.items():
         if target != sp and start < scans:
-            later = (scan_at(event.at, period) for event in (*events, *links))
+            later = (scan_at(event.at, period) for event in events)
             end = min((scan for scan in later if scan > start), default=scans)
             return {"step_from": start, "step_until": end, "target": target, "settled_at": start}
     return {}

@@ -1,0 +1,180 @@
+"""One HTML file for a reviewer: the verdict, then the controllers, then each scenario."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from html import escape
+from pathlib import Path
+
+import lambdaloop
+from lambdaloop import charts
+from lambdaloop.config import Config, tuned
+from lambdaloop.config.edit import flow
+from lambdaloop.config.process import model_data
+from lambdaloop.config.scenario import Bounds, Score
+from lambdaloop.errors import InputError
+from lambdaloop.links.simulated import as_measured
+from lambdaloop.pid import PID
+from lambdaloop.tuning import forms
+from lambdaloop.tuning.margins import Feedback
+from lambdaloop.verify import figures, verdict
+from lambdaloop.verify.groups import parts_of
+from lambdaloop.verify.rest import is_linear
+from lambdaloop.verify.scores import SCORES
+from lambdaloop.verify.sweep import SPREAD, Sweep
+from lambdaloop.verify.verdict import Result, Results
+
+MOST_DRAWN = 12
+"""Loops. A browser is slow with more charts than these make."""
+_FORMS: dict[forms.Form, str] = {"isa": "ISA", "series": "series", "parallel": "parallel"}
+
+
+def write_report(path: Path, config: Config, results: Results) -> None:
+    failed = dict.fromkeys(f.loop for result in results.values() for f in result.outcome.failures)
+    drawn = list(failed | dict.fromkeys(config.loops))[:MOST_DRAWN]
+    parts = [*_verdict(config, results)]
+    if len(drawn) < len(config.loops):
+        parts += [
+            _text(f"{len(drawn)} of the {len(config.loops):,} loops are drawn, failed first.")
+        ]
+    for name in drawn:
+        parts += _loop(config, name)
+    for title, result in results.items():
+        parts += _scenario(config, title, result, drawn)
+    charts.write_page(path, f"Verification of {Path(config.file).name}", parts)
+
+
+def _text(text: str, tag: str = "p", style: str = "") -> str:
+    attribute = f' class="{style}"' if style else ""
+    return f"<{tag}{attribute}>{escape(text)}</{tag}>"
+
+
+def _number(value: float | None) -> str:
+    if value is None or math.isnan(value):
+        return "–"
+    return "∞" if math.isinf(value) else f"{float(f'{value:.4g}'):g}"
+
+
+def _verdict(config: Config, results: Results) -> Iterator[str]:
+    yield _text(verdict.summary(results), "h2", "good" if verdict.passed(results) else "bad")
+    yield from (_text(line, style="bad") for line in verdict.failure_lines(results))
+    rows = (
+        [
+            title,
+            "passed" if r.outcome.passed else "FAILED",
+            f"{r.scenario.duration:g} s",
+            _checked(r),
+        ]
+        for title, r in results.items()
+    )
+    yield charts.table(["Scenario", "Result", "Duration", "Checked"], rows)
+    yield _text(
+        f"Simulated by lambdaloop {lambdaloop.__version__} at a period of {config.period:g} s. "
+        f"SHA-256 of the configuration: {config.digest}"
+    )
+
+
+def _checked(result: Result) -> str:
+    scenario, plants = result.scenario, sum(len(s.family) for s in result.sweeps.values())
+    count = sum(map(len, (*scenario.expect.values(), *scenario.expect_worst.values())))
+    parts = ["stable and at rest", f"{count} expectation{'s' * (count != 1)}"]
+    return ", ".join(parts + [f"{plants:,} plants"] * bool(plants))
+
+
+def _loop(config: Config, name: str) -> Iterator[str]:
+    loop = config.loops[name]
+    yield _text(f"Loop {name}", "h2")
+    if loop.description:
+        yield _text(loop.description)
+    assert loop.plant_model
+    plant = model_data(loop.plant_model) | loop.plant.model_dump(mode="json", exclude_unset=True)
+    lines = [f"model: {flow(model_data(loop.model.model))}"] if loop.model else []
+    yield _text("\n".join([*lines, f"plant: {flow(plant)}"]), "pre")
+    points = dict(enumerate(loop.schedule.points)) if loop.schedule else {}
+    places: dict[str, int | None] = {f" at {point.at:g}": i for i, point in points.items()}
+    places = places or {"": None}
+    if loop.imc:
+        yield _text(f"Internal model control, λ = {tuned.imc_design(config, name).lam:.4g} s.")
+    else:
+        for place, point in places.items():
+            yield from _gains(tuned.running_pid(config, name, point), place)
+    try:
+        closed = {f"model{at}": tuned.feedback(config, name, point=i) for at, i in places.items()}
+        process = as_measured(loop, loop.plant_model, loop.plant.latency)
+        if is_linear(config, name):
+            on_plant = tuned.feedback(config, name, process=process)
+            closed |= {"plant": on_plant} if on_plant != closed["model"] else {}
+    except InputError as error:
+        yield _text(f"No margins: {error}", style="bad")
+        return
+    if known := {label: each for label, each in closed.items() if each}:
+        yield _margins(known)
+        yield charts.embed(figures.frequency(known))
+
+
+def _gains(pid: PID, place: str) -> Iterator[str]:
+    rows = []
+    for form, label in _FORMS.items():
+        try:
+            gains = forms.gains(pid, form).items()
+            rows.append([label, ", ".join(f"{key} = {_number(abs(x))}" for key, x in gains)])
+        except InputError as error:
+            rows.append([label, str(error).partition(". Use")[0]])
+    rows.append(["action", "reverse" if (pid.kp or pid.ki or pid.kd) > 0 else "direct"])
+    rows.append(["setpoint weights", f"b = {pid.b:g}, c = {pid.c:g}"])
+    if pid.tf:
+        rows.append(["derivative filter", f"tf = {_number(pid.tf)}"])
+    if len(pid.filter_num) + len(pid.filter_den) > 2:
+        rows.append(["filter", flow({"num": [*pid.filter_num], "den": [*pid.filter_den]})])
+    yield charts.table(["Form", f"Gains{place}, in engineering units and seconds"], rows)
+
+
+def _margins(loops: Mapping[str, Feedback]) -> str:
+    rows = []
+    for label, loop in loops.items():
+        m = loop.margins
+        found = [f"{m.ms:.2f}", _number(m.gain), _number(m.gain_down), f"{m.phase:.0f}°"]
+        rows.append([label, *([*found, f"{m.delay:.3g} s"] if m.stable else ["unstable", *"––––"])])
+    header = ["Ms", "Gain may rise by", "Gain may fall by", "Phase margin", "Delay margin"]
+    return charts.table(["Margins on the", *header], rows)
+
+
+def _scenario(config: Config, title: str, result: Result, drawn: Sequence[str]) -> Iterator[str]:
+    scenario, outcome, sweeps, _ = result
+    word, style = ("passed", "good") if outcome.passed else ("FAILED", "bad")
+    yield _text(f"Scenario {title}: {word}", "h2", style)
+    rows = ([name, *map(_number, scores.values())] for name, scores in outcome.scores.items())
+    yield charts.table(["Loop", *SCORES], rows)
+    if expected := [*_expectations(result)]:
+        yield charts.table(["Loop", "Expected", "Found"], expected)
+    parts, failed = parts_of(config, scenario), {failure.loop for failure in outcome.failures}
+    stirred = [name for name in drawn if parts[name].events or name in failed] or drawn
+    for name, lines in figures.sketch(config, scenario, stirred).items():
+        band = sweeps[name].band if name in sweeps else None
+        yield _text(name, "h3")
+        yield charts.embed(figures.trend(config, parts[name], name, lines, band))
+        if name in sweeps:
+            yield from _sweep(sweeps[name])
+
+
+def _expectations(result: Result) -> Iterator[list[str]]:
+    for name, expect in result.scenario.expect.items():
+        for score, bounds in expect.items():
+            yield [name, _bounds(score, bounds), _number(result.outcome.scores[name][score])]
+    for name, expect in result.scenario.expect_worst.items():
+        for score, bounds in expect.items():
+            spread = result.sweeps[name].spread(score)
+            found = f"{_number(spread['min'])} to {_number(spread['max'])}"
+            yield [name, f"{_bounds(score, bounds)} on every plant", found]
+
+
+def _bounds(score: Score, bounds: Bounds) -> str:
+    low = "" if bounds.min is None else f"{bounds.min:g} ≤ "
+    return low + score + ("" if bounds.max is None else f" ≤ {bounds.max:g}")
+
+
+def _sweep(sweep: Sweep) -> Iterator[str]:
+    yield _text(sweep.summary(), style="" if sweep.stable.all() else "bad")
+    rows = ([key, *(_number(sweep.spread(score)[key]) for score in SCORES)] for key in SPREAD)
+    worst = ["worst plant", *map(_number, sweep.scores_of(sweep.worst).values())]
+    yield charts.table(["Over all plants", *SCORES], [*rows, worst])
+    yield _text(f"plant: {flow(sweep.family.as_plant(sweep.worst))}  # the worst", "pre")
