@@ -29,9 +29,9 @@ _UNLIMITED = (
     *("frozen_after", "gap", "sp_step", "ramp_step", "bad_after", "timeout"),
     *("dcs_silent_for", "echo_silent_for"),
 )
-_BLANK: Row = dict.fromkeys(_UNKNOWN, math.nan) | dict.fromkeys(_UNLIMITED, math.inf)
-_BLANK |= {"every": 1, "k": _NO_GAINS, "low": 0.0, "high": 0.0, "step": math.inf, "bias": 0.0}
-_BLANK |= {"balance_scans": law.BALANCE_SCANS}
+BLANK: Row = dict.fromkeys(_UNKNOWN, math.nan) | dict.fromkeys(_UNLIMITED, math.inf)
+BLANK |= {"every": 1, "k": _NO_GAINS, "low": 0.0, "high": 0.0, "step": math.inf, "bias": 0.0}
+BLANK |= {"balance_scans": law.BALANCE_SCANS}
 
 
 class Built(NamedTuple):
@@ -51,7 +51,7 @@ def build(config: Config, *, writing: bool, run_id: int = 1, layout: Layout | No
     rows, findings = [], list[Finding]()
     for slot in layout.slots.values():
         try:
-            rows.append(_BLANK | _row(config, slot, writing, pids))
+            rows.append(BLANK | _row(config, slot, writing, pids))
             if slot in strategies:
                 strategies.add(slot)
         except InputError as error:

@@ -3,6 +3,7 @@ without a new VERSION; the image and the state may change freely, as they are st
 
 import io
 import json
+import stat
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -54,10 +55,19 @@ class Gap(NamedTuple):
 
 def version_of(path: Path) -> int | None:
     """None if the file is not a recording."""
+    if not stat.S_ISREG(path.stat().st_mode):  # a look at a pipe would wait, or use it up
+        return None
     with path.open("rb") as file:
         header = file.read(72)
     ours = header.startswith(b"SQLite format 3\0") and header[68:] == APPLICATION
     return int.from_bytes(header[60:64]) if ours else None
+
+
+def is_recording(path: Path) -> bool:
+    try:
+        return version_of(path) is not None
+    except OSError:
+        return False
 
 
 def log_of(path: Path) -> Path:

@@ -1,0 +1,108 @@
+"""One loop's history, from a recording."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lambdaloop.errors import InputError
+from lambdaloop.identify.record import Record, counted
+from lambdaloop.kernel.codes import Quality
+from lambdaloop.kernel.image import RESTRAINED
+from lambdaloop.runtime.recording.reading import Progress, Recording, Scans, digit
+from lambdaloop.sampling import Array
+
+MOST_SCANS = 20_000_000
+_AT_ONCE = 5_000_000
+"""Scans times loops. For more, the file is read once for each group of loops."""
+
+
+class Trend(NamedTuple):
+    name: str
+    scan: Array
+    time: Array
+    sp: Array
+    pv: Array
+    """As it was read, with no filter. NaN where it was not good."""
+    out: Array
+    readback: Array
+    mode: NDArray[np.int8]
+    limited: NDArray[np.int8]
+    writing: bool
+
+    @property
+    def applied(self) -> Array:
+        """What the process was given from each scan to the next. NaN where that is not known."""
+        if not self.writing:
+            return self.readback
+        # A scan learns what became of the last one's output.
+        cut = np.append(self.limited[1:] == RESTRAINED, False)
+        return np.where(cut, np.roll(self.readback, -1), self.out)
+
+    @property
+    def gaps(self) -> NDArray[np.intp]:
+        """The places of the scans that follow one."""
+        return np.flatnonzero(np.diff(self.scan) > 1) + 1
+
+
+def trends(
+    recording: Recording, window: range, names: Sequence[str], progress: Progress = lambda *_: None
+) -> Iterator[Trend]:
+    if len(window) > MOST_SCANS:
+        raise InputError(
+            f"{len(window):,} scans are more than the limit of {MOST_SCANS:,} for a chart, a "
+            "report or a fit. Choose a part with --from and --to."
+        )
+    size = max(1, _AT_ONCE // max(len(window), 1))
+    writing = recording.about["run"] != "read"
+    for first in range(0, len(names), size):
+        group, columns, count = names[first : first + size], list[NDArray[Any]](), 0
+        rows = [recording.row_of[name] for name in group]
+        for scans in recording.read(window):
+            parts = _columns(scans, rows)
+            columns = columns or [np.empty((*p.shape[:-1], len(window)), p.dtype) for p in parts]
+            for column, part in zip(columns, parts, strict=True):
+                column[..., count : count + len(scans.number)] = part
+            count += len(scans.number)
+            progress(first * len(window) + count * len(group), len(names) * len(window))
+        for i, name in enumerate(group if count else ()):
+            shared = [column[:count] for column in columns[:2]]
+            yield Trend._make([name, *shared, *(c[i, :count] for c in columns[2:]), writing])
+
+
+def _columns(scans: Scans, rows: list[int]) -> list[NDArray[np.generic]]:
+    sp, out, readback, state, limited = (
+        scans.outputs[field][rows] for field in ("sp", "out", "readback", "state", "limited")
+    )
+    pv = np.where(digit(state, "quality") == Quality.GOOD, scans.inputs["pv"][rows], np.nan)
+    mode = digit(state, "mode")
+    return [scans.number, scans.time, sp, pv, out, readback, mode, limited.astype(np.int8)]
+
+
+def record_of(recording: Recording, window: range, name: str, progress: Progress) -> Record:
+    """What `fit` takes. The output in a gap is not known, so it is the longest unbroken part."""
+    trend = next(trends(recording, window, [name], progress), None)
+    if not trend:
+        raise InputError(f"{recording.path} holds no scans.")
+    parts = map(slice, [0, *trend.gaps], [*trend.gaps, len(trend.scan)])
+    part = max(parts, key=lambda part: part.stop - part.start)
+    time, applied = trend.time[part], trend.applied[part]
+    whose = "output" if trend.writing else "output as the plant had it"
+    notes = [f"Took the {whose} and the unfiltered measurement of {name}."]
+    if len(trend.gaps):
+        notes.append(
+            f"The recording has {counted(len(trend.gaps), 'gap')}, so only the part from "
+            f"{time[0]:g} s to {time[-1]:g} s was used."
+        )
+    # A simulated run is in control from its first scan, which may already move the output.
+    before = trend.readback[0] if trend.scan[part.start] == 0 else np.nan
+    return Record(
+        time,
+        applied,
+        trend.pv[part],
+        notes=tuple(notes),
+        out_before=float(before) if abs(before - applied[0]) > 0 else None,
+        out_name=f"{name}.out",
+        pv_name=f"{name}.pv",
+    )
