@@ -22,7 +22,9 @@ Chart = Annotated[Path | None, _option("FILE", "Write an HTML chart of the recor
 
 
 def fit(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A trend export: text or xlsx.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A trend export (text or xlsx), or a recording.")
+    ],
     pv_column: Annotated[
         str | None, _option("COLUMN", "The measurement: a name, a tag or a number from 1.")
     ] = None,
@@ -58,17 +60,21 @@ def fit(
     into: Annotated[
         Path | None, _option("CONFIG", "Put the model and its ranges into this file.")
     ] = None,
-    loop: Annotated[str | None, _option("NAME", "The loop for --into, if it has several.")] = None,
+    loop: Annotated[
+        str | None, _option("NAME", "The loop of a recording or of --into, if several.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Fit a model to a plant record, and say whether to trust it."""
     from lambdaloop.config import fitted, load
     from lambdaloop.identify.read import Reading, read_record
+    from lambdaloop.runtime.recording.format import is_recording
 
     for kept in (file, into):
         if chart and kept and chart.exists() and kept.exists() and chart.samefile(kept):
             raise InputError(f"--chart would overwrite {kept}. Choose another name.")
-    if loop is not None and not into:
+    recorded = is_recording(file)
+    if loop is not None and not (into or recorded):
         raise InputError("--loop goes with --into. Name the file that is to take the model.")
     config = load(into) if into else None
     name = fitted.chosen_loop(config, loop) if config else ""
@@ -84,7 +90,14 @@ def fit(
         sheet=sheet,
     )
     with progress(f"Reading {file.name}") as advance:
-        record = read_record(file, reading, progress=advance).window(start, end)
+        if not recorded:
+            record = read_record(file, reading, progress=advance).window(start, end)
+        elif reading == Reading():
+            from lambdaloop.runtime.recording.trends import read_loop
+
+            record = read_loop(file, name or loop, start, end, advance)
+        else:
+            raise InputError(f"{file} is a recording. It takes --loop, and no option for columns.")
     if out_before is not None:
         record = replace(record, out_before=number("--out-before", out_before))
     fit_and_show(record, file, structure, chart, as_json, into=(config, name) if config else None)

@@ -108,6 +108,7 @@ def _facts(recording: "Recording", window: range, result: "Replay") -> dict[str,
 
 
 def _verdict(recording: "Recording", window: range, result: "Replay") -> Iterator[str]:
+    from lambdaloop.config.problems import printable
     from lambdaloop.runtime.recording.reading import local_time
 
     def when(scan: int) -> str:
@@ -120,7 +121,7 @@ def _verdict(recording: "Recording", window: range, result: "Replay") -> Iterato
     yield f"From scan {window[0]} ({when(window[0])}) to {window[-1]} ({when(window[-1])})."
     gaps = recording.gaps(window)
     for gap in gaps[:_MOST_GAPS]:
-        yield f"A gap of {gap.scans:,} scans at {gap.scan} ({when(gap.scan)}): {_plain(gap.why)}."
+        yield f"A gap of {gap.scans:,} scans at {gap.scan} ({when(gap.scan)}): {printable(gap.why)}."
     if gaps[_MOST_GAPS:]:
         yield f"In all, {len(gaps):,} gaps lack {sum(gap.scans for gap in gaps):,} scans."
     if (scan := result.first_unchecked) is not None:
@@ -148,6 +149,7 @@ def _verdict(recording: "Recording", window: range, result: "Replay") -> Iterato
 
 
 def _events(recording: "Recording", window: range, names: list[str], as_json: bool) -> Any:
+    from lambdaloop.config.problems import printable
     from lambdaloop.runtime.recording.reading import local_time
 
     others = set(recording.loops()) - set(names)
@@ -156,7 +158,7 @@ def _events(recording: "Recording", window: range, names: list[str], as_json: bo
         return [event._asdict() for event in events]
     for event in events:
         text = f"{event.name}: {event.text}" if event.name else event.text
-        print(f"{local_time(event.unix_time)}  scan {event.scan}  {_plain(text)}")
+        print(f"{local_time(event.unix_time)}  scan {event.scan}  {printable(text)}")
     return None
 
 
@@ -171,8 +173,3 @@ def _health(recording: "Recording", window: range, names: list[str], as_json: bo
     if not as_json:
         print_table(HEADER, (report.cells() for report in reports))
     return {report.name: report.as_json() for report in reports}
-
-
-def _plain(text: str) -> str:
-    """An event may quote a server, which must not steer the terminal."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)

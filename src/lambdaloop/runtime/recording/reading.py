@@ -95,8 +95,6 @@ class Recording:
         self.names: list[str] = self.about["names"]
         self.period: float = self.about["period"]
         self.row_of = {name: row for row, name in enumerate(self.names)}
-        self.damage: dict[int, int] = {}
-        """The first scan and the length of each stretch that has turned out to be unreadable."""
         first = self._one("SELECT min(scan) FROM snapshots") or 0
         end = self._one("SELECT scan + count FROM blocks ORDER BY scan DESC LIMIT 1") or 0
         if not isinstance(end, int) or not 0 <= first <= end:
@@ -190,34 +188,21 @@ class Recording:
         return next((self._scans([rows]) for rows in blocks if rows is not None), None)
 
     def read(self, window: range) -> Iterator[Scans]:
-        """In batches, without the gaps. What is unreadable is left out and put into `damage`."""
+        """In batches, without the gaps. What is damaged is left out too."""
         first = self._one("SELECT max(scan) FROM blocks WHERE scan <= ?", window.start)
-        expected = max(window.start if first is None else first, self.whole.start)
         query = "SELECT scan, count, data FROM blocks WHERE scan >= ? AND scan < ? ORDER BY scan"
         most = min(_BATCH_SCANS, _BATCH_CELLS // self._height)
         batch, size = [], 0
-        for scan, count, data in self._db.execute(query, (expected, window.stop)):
+        for scan, count, data in self._db.execute(query, (first or 0, window.stop)):
             if (rows := self._unpack(scan, count, data)) is None:
                 continue
-            self._account(expected, scan, window)
-            expected = scan + count
             batch.append(rows[:, max(window.start - scan, 0) : window.stop - scan])
             size += batch[-1].shape[1]
             if size > most:
                 yield self._scans(batch)
                 batch, size = [], 0
-        self._account(expected, window.stop, window)
         if size:
             yield self._scans(batch)
-
-    def _account(self, first: int, end: int, window: range) -> None:
-        """Scans that are not there are damage, unless the recorder marked them as a gap."""
-        for gap in self._gaps if first < end else ():
-            if first <= gap.scan < end:
-                self._account(first, gap.scan, window)
-                first = gap.scan + gap.scans
-        if max(first, window.start) < end:
-            self.damage[first] = max(end - first, self.damage.get(first, 0))
 
     @property
     def _height(self) -> int:

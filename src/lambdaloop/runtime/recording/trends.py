@@ -1,16 +1,18 @@
 """One loop's history, from a recording."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lambdaloop.config.problems import suggestion
 from lambdaloop.errors import InputError
 from lambdaloop.identify.record import Record, counted
 from lambdaloop.kernel.codes import Quality
 from lambdaloop.kernel.image import RESTRAINED
-from lambdaloop.runtime.recording.reading import Progress, Recording, Scans, digit
+from lambdaloop.runtime.recording.reading import Progress, Recording, Scans, digit, open_recording
 from lambdaloop.sampling import Array
 
 MOST_SCANS = 20_000_000
@@ -60,6 +62,8 @@ def trends(
         group, columns, count = names[first : first + size], list[NDArray[Any]](), 0
         rows = [recording.row_of[name] for name in group]
         for scans in recording.read(window):
+            if recording.about["run"] == "simulate":  # its plants stand still for a late scan
+                scans = scans._replace(time=scans.number * recording.period)
             parts = _columns(scans, rows)
             columns = columns or [np.empty((*p.shape[:-1], len(window)), p.dtype) for p in parts]
             for column, part in zip(columns, parts, strict=True):
@@ -80,11 +84,17 @@ def _columns(scans: Scans, rows: list[int]) -> list[NDArray[np.generic]]:
     return [scans.number, scans.time, sp, pv, out, readback, mode, limited.astype(np.int8)]
 
 
-def record_of(recording: Recording, window: range, name: str, progress: Progress) -> Record:
+def read_loop(
+    path: Path, name: str | None, start: float | None, end: float | None, progress: Progress
+) -> Record:
     """What `fit` takes. The output in a gap is not known, so it is the longest unbroken part."""
-    trend = next(trends(recording, window, [name], progress), None)
+    with open_recording(path) as recording:
+        name, *others = recording.loops([] if name is None else [name])
+        if others:
+            raise InputError(f"--loop is needed. {suggestion('', [name, *others])}")
+        trend = next(trends(recording, recording.window(start, end), [name], progress), None)
     if not trend:
-        raise InputError(f"{recording.path} holds no scans.")
+        raise InputError(f"{path} holds no scans.")
     parts = map(slice, [0, *trend.gaps], [*trend.gaps, len(trend.scan)])
     part = max(parts, key=lambda part: part.stop - part.start)
     time, applied = trend.time[part], trend.applied[part]
