@@ -36,6 +36,10 @@ def run(
     web_key: WebKey = None,
     record: RecordPath = None,
     record_size: RecordSize = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Where to keep an operator's setpoints and modes."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Run the controller. It only reads unless given --write. SIGHUP reloads the file."""
@@ -45,10 +49,17 @@ def run(
         seconds = None if duration is None else seconds_of("--duration", duration)
         site = site_of(web, web_certificate, web_key)
         recording = RecordOptions(record, record_size)
+        if state:
+            from lambdaloop.runtime.state_file import check_folder
+
+            check_folder(state)
         runtime = signals.unless_stopped(lambda: _prepare(path, write, simulate, recording))
+        from lambdaloop.runtime.memory import remembering
+
         with ExitStack() as around:
+            memory = around.enter_context(remembering(runtime, state))
             if site:
-                around.enter_context(site.serving(runtime))
+                around.enter_context(site.serving(runtime, memory))
             recorded = around.enter_context(recording.around(runtime))
             summary = control(runtime, signals, seconds)
         summary |= recorded
@@ -101,6 +112,8 @@ def control(
 
     `until` is called often in place of showing the loops, and ends the run by giving True.
     """
+    from lambdaloop.runtime.systemd import notifying
+
     config, reloading = runtime.config, None
     what = (
         "simulated plants" if runtime.simulate else "writing" if runtime.write else "reading only"
@@ -109,12 +122,14 @@ def control(
     log.info("Running %d loop%s every %g s: %s.", count, "s" * (count != 1), config.period, what)
     try:
         runtime.start(duration, lambda: signals.stop)
-        with nullcontext(until) if until else showing(runtime) as refresh:
+        display = nullcontext(until) if until else showing(runtime)
+        with display as refresh, notifying(runtime) as notify:
             while runtime.engine.running and not signals.stop:
                 runtime.poll()
                 # In the background, as a large file must not delay a stop.
                 if signals.reload and (not reloading or reloading.done()):
                     signals.reload, reloading = False, in_background(runtime.reload)
+                notify()
                 if refresh():
                     break
                 time.sleep(POLL)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from lambdaloop.errors import InputError
 from lambdaloop.runtime.commands import operate
+from lambdaloop.runtime.memory import Memory
 from lambdaloop.runtime.running import Runtime
 from lambdaloop.runtime.status import LoopStatus
 
@@ -22,9 +23,14 @@ class Receipt(NamedTuple):
 class Desk:
     """For one thread."""
 
-    def __init__(self, runtime: Runtime) -> None:
-        self.runtime = runtime
+    def __init__(self, runtime: Runtime, memory: Memory | None = None) -> None:
+        self.runtime, self._memory = runtime, memory
         self._receipts: dict[str, Receipt] = {}
+
+    @property
+    def problem(self) -> str:
+        """Why changes would not survive a restart, if they are meant to."""
+        return self._memory.problem if self._memory else ""
 
     def change(
         self,
@@ -35,7 +41,7 @@ class Desk:
         mode: str | None = None,
         out: float | None = None,
     ) -> Callable[[], bool]:
-        """All of it or nothing. The result says whether it has taken effect yet."""
+        """All of it or nothing. The result says whether it has taken effect and is saved."""
         runtime, engine = self.runtime, self.runtime.engine
         changes: dict[str, Any] = {"sp": sp, "mode": mode, "out": out}
         operate(runtime.built, name, **changes)  # a bad value is named before a conflict
@@ -45,7 +51,8 @@ class Desk:
         runtime.operate(name, f"{name}: {_differences(old, new, changes)}, by {who}", **changes)
         taken = engine.when_obeyed()
         self._receipts[name] = Receipt(taken, new)
-        return taken
+        saved = self._memory.remember(name, sp, mode) if self._memory else lambda: True
+        return lambda: taken() and saved()
 
     def _expected(self, name: str) -> LoopStatus:
         """With a long period, several changes may wait for one scan."""

@@ -105,6 +105,10 @@ class Runtime:
         return self.built.config
 
     @property
+    def kind(self) -> str:
+        return "simulate" if self.simulate else "write" if self.write else "read"
+
+    @property
     def link(self) -> LinkStatus:
         return self._link.status if self._link else LinkStatus(connected=True, connections=1)
 

@@ -2,9 +2,11 @@
 
 import asyncio
 import time
+from pathlib import Path
 from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi.responses import PlainTextResponse
 from pydantic import ValidationError
 from starlette.requests import ClientDisconnect
 
@@ -13,13 +15,17 @@ from lambdaloop.runtime.desk import Conflict, Desk
 from lambdaloop.runtime.running import Runtime
 from lambdaloop.web import schema
 from lambdaloop.web.board import Board, Kept, as_json
+from lambdaloop.web.guard import has_token
+from lambdaloop.web.history import SPANS, History
+from lambdaloop.web.metrics import CONTENT_TYPE, Metrics
+from lambdaloop.web.site import Site
 
 MAX_BODY = 64_000
 ANSWER_WAIT = 2.5
 """Seconds for which the answer to a change waits for its scan."""
 
 _ANSWERS = {
-    202: "Accepted. The next scan is too far off to wait for, so the loop is shown as it was.",
+    202: "Accepted. The next scan, or the disk, is too slow to wait for.",
     400: "The body is not JSON.",
     401: "The token is missing or wrong.",
     403: "No token is set, so the run is read-only; or the request is from another site.",
@@ -52,15 +58,15 @@ def _json(body: bytes, status: int = 200) -> Response:
     return Response(body, status, media_type="application/json")
 
 
-def problems(runtime: Runtime) -> list[str]:
+def _problems(runtime: Runtime) -> list[str]:
     found = [] if runtime.engine.scanning else ["The scan has stopped."]
     if not runtime.link.connected:
         found.append(f"The link is down. {runtime.link.detail}".strip())
     return found
 
 
-def routes(runtime: Runtime, desk: Desk) -> APIRouter:
-    api, board = APIRouter(), Board(runtime)
+def loop_routes(board: Board, desk: Desk, history: History) -> APIRouter:
+    api, runtime = APIRouter(), board.runtime
     everything = Kept(runtime, board.all_as_json)
 
     def known(name: str) -> str:
@@ -102,11 +108,46 @@ def routes(runtime: Runtime, desk: Desk) -> APIRouter:
         everything.forget()
         return _json(as_json(board.loop(name)), 200 if taken else 202)
 
+    @api.get("/api/history/{name:path}", response_model=schema.History, responses=_documented(404))
+    async def get_history(name: str, span: int = SPANS[0]) -> Response:
+        """The loop's last 120, 1800 or 28800 seconds, and its last events."""
+        if span not in SPANS:
+            raise HTTPException(422, f"span must be one of {', '.join(map(str, SPANS))}.")
+        return _json(as_json(history.of(known(name), span)))
+
+    return api
+
+
+def run_routes(board: Board, desk: Desk, site: Site) -> APIRouter:
+    api, runtime = APIRouter(), board.runtime
+    measured = Kept(runtime, Metrics(board, desk).text)
+
+    @api.get("/api/run", response_model=schema.Run)
+    async def get_run(request: Request) -> Response:
+        """The run as a whole, and what this caller may do."""
+        access = "operate" if has_token(request.headers, site) else "view"
+        run = {
+            "file": Path(runtime.config.file).name.encode(errors="replace").decode(),
+            "kind": runtime.kind,
+            "period": runtime.engine.period,
+            "scans": int(runtime.engine.timing["scans"]),
+            "overruns": int(runtime.engine.timing["overruns"]),
+            "scanning": runtime.engine.scanning,
+            "problems": [*_problems(runtime), *filter(None, [desk.problem])],
+            "access": access if site.token else "read-only",
+        }
+        return _json(as_json(run))
+
     @api.get("/health", response_model=schema.Health, responses={503: {"model": schema.Health}})
     async def health() -> Response:
         """503 when the scan has stopped or the link is down."""
-        found = problems(runtime)
+        found = _problems(runtime)
         return _json(as_json({"ok": not found, "problems": found}), 503 if found else 200)
+
+    @api.get("/metrics", response_class=PlainTextResponse)
+    async def metrics() -> Response:
+        """For Prometheus."""
+        return Response(measured(), media_type=CONTENT_TYPE)
 
     return api
 

@@ -21,6 +21,7 @@ _LOOPS_AT_ONCE = 100
 """Compiled code keeps the GIL until it returns, so a large answer is encoded in pieces."""
 _REST = 10
 """An answer is kept this many times as long as it took to build, however short the period."""
+_LONGEST_KEPT = 1.0
 
 
 class Board:
@@ -63,6 +64,7 @@ class Board:
         state = status.state
         words = self._words[limited, code] = status.as_json() | {
             "selected": state.selected,
+            "remote": state.remote,
             "control": self._who_has_control(state),
             "troubled": state.troubled,
             "sp_quality": word(state.sp_quality),
@@ -103,7 +105,7 @@ def as_json(value: object) -> bytes:
 
 
 class Kept:
-    """An answer that is built again only after another scan."""
+    """An answer that is built again only after another scan, or to show that none has come."""
 
     def __init__(self, runtime: Runtime, build: Callable[[], bytes]) -> None:
         self._engine, self._build = runtime.engine, build
@@ -112,7 +114,8 @@ class Kept:
     def __call__(self) -> bytes:
         with self._engine.newest() as (scans, _):
             outdated = scans != self._scans
-        if outdated and time.monotonic() >= self._fresh_until:
+        overdue = time.monotonic() - self._fresh_until
+        if overdue >= (0 if outdated else _LONGEST_KEPT):
             began = time.thread_time()
             self._answer, self._scans = self._build(), scans
             self._fresh_until = time.monotonic() + _REST * (time.thread_time() - began)

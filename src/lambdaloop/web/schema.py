@@ -31,6 +31,8 @@ class Loop(Body):
     """What the loop is doing."""
     selected: Selectable
     """What the operator chose. It applies whenever the loop has control."""
+    remote: bool
+    """The setpoint follows a tag, an outer loop or a ratio."""
     control: Literal["gateway", "dcs", "other gateway", "inner loop", "unknown"]
     """Who decides the output."""
     sp: float | None
@@ -60,6 +62,41 @@ class Loop(Body):
     out_limits: tuple[float, float]
     modes: list[Selectable]
     """Those that can be selected."""
+
+
+class Band(Body):
+    """The lowest and highest value in each step, oldest first. Null where there was none."""
+
+    low: list[float | None]
+    high: list[float | None]
+
+
+class Event(Body):
+    time: float
+    text: str
+    troubled: bool
+
+
+class History(Body):
+    time: float
+    """Now, in seconds since 1970. The last step is the one in progress."""
+    step: float
+    sp: Band
+    pv: Band
+    out: Band
+    events: list[Event]
+
+
+class Run(Body):
+    file: str
+    kind: Literal["write", "read", "simulate"]
+    period: float
+    scans: int
+    overruns: int
+    scanning: bool
+    problems: list[str]
+    access: Literal["operate", "view", "read-only"]
+    """With the token; without it; no token is set."""
 
 
 class Health(Body):

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import socket
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from threading import Thread
@@ -11,8 +10,12 @@ from typing import Any
 
 import uvicorn
 
+from lambdaloop.runtime.desk import Desk
+from lambdaloop.runtime.memory import Memory
 from lambdaloop.runtime.running import Runtime
 from lambdaloop.web.app import application
+from lambdaloop.web.board import Board
+from lambdaloop.web.history import History
 from lambdaloop.web.site import TOKEN_VARIABLE, Site
 
 log = logging.getLogger(__name__)
@@ -39,9 +42,11 @@ class _Listener(socket.socket):
 
 
 @contextmanager
-def serving(site: Site, runtime: Runtime) -> Iterator[str]:
+def serving(site: Site, runtime: Runtime, memory: Memory | None) -> Iterator[str]:
+    board = Board(runtime)
+    history = History(board)
     config = uvicorn.Config(
-        application(site, runtime),
+        application(site, board, Desk(runtime, memory), history),
         http="h11",
         ws="none",
         lifespan="off",
@@ -57,15 +62,17 @@ def serving(site: Site, runtime: Runtime) -> Iterator[str]:
     config.load()
     server = uvicorn.Server(config)
 
-    def serve() -> None:
-        while not (runtime.statuses(list(runtime.config.loops)[:1]) or server.should_exit):
-            time.sleep(0.01)  # callers wait in the backlog, and never see a loop with no values
-        asyncio.run(server.serve([listener]))
+    async def serve() -> None:
+        while not (runtime.statuses(board.names[:1]) or server.should_exit):
+            await asyncio.sleep(0.01)  # callers wait in the backlog, and never see empty loops
+        sampling = asyncio.create_task(history.keep_sampling())
+        await server.serve([listener])
+        sampling.cancel()
 
     with _Listener(site.listen()) as listener:
         port = listener.getsockname()[1]
         url = f"{'https' if site.certificate else 'http'}://{site.authority(port)}/"
-        thread = Thread(target=serve, name="web", daemon=True)
+        thread = Thread(target=lambda: asyncio.run(serve()), name="web", daemon=True)
         thread.start()
         note = "" if site.token else f" It is read-only, as {TOKEN_VARIABLE} is not set."
         log.info("The operator page is at %s%s", url, note)

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 from lambdaloop.errors import InputError
 
 if TYPE_CHECKING:
+    from lambdaloop.runtime.memory import Memory
     from lambdaloop.runtime.running import Runtime
 
 TOKEN_VARIABLE = "LAMBDALOOP_TOKEN"
@@ -73,11 +74,11 @@ class Site:
         return f"[{self.host}]:{port}" if ":" in self.host else f"{self.host}:{port}"
 
     @contextmanager
-    def serving(self, runtime: "Runtime") -> Iterator[str]:
+    def serving(self, runtime: "Runtime", memory: "Memory | None" = None) -> Iterator[str]:
         """Enter it before the run starts. Gives the page's address."""
         from lambdaloop.web.server import serving
 
-        with serving(self, runtime) as url:
+        with serving(self, runtime, memory) as url:
             yield url
 
 

@@ -1,0 +1,106 @@
+"""Prometheus's text format."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from lambdaloop.kernel import clock
+from lambdaloop.kernel.codes import Mode
+from lambdaloop.runtime.desk import Desk
+from lambdaloop.runtime.engine import bin_tops
+from lambdaloop.runtime.status import word
+from lambdaloop.web.board import Board
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+# The last bin of each octave, from 3 µs to 0.8 s.
+_BUCKETS = np.arange(5, 24) * clock.BINS_PER_OCTAVE - 1
+_NUMBERS = {
+    "sp": "The working setpoint.",
+    "pv": "The last good measurement.",
+    "out": "The controller's output.",
+    "applied": "The output that the plant has.",
+}
+_FLAGS: dict[str, tuple[str, Callable[[dict[str, Any]], object]]] = {
+    "troubled": ("1 if something is wrong.", lambda loop: loop["troubled"]),
+    "limited": ("1 if the output is limited.", lambda loop: loop["limited"]),
+    "pv_good": ("1 if the measurement is good.", lambda loop: loop["quality"] == "good"),
+    "in_control": ("1 if this gateway has control.", lambda loop: loop["control"] == "gateway"),
+}
+
+
+class Metrics(Collector):
+    def __init__(self, board: Board, desk: Desk) -> None:
+        self._board, self._desk = board, desk
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+        # A name is printable, so these two are all that the format needs escaped.
+        escaped = (name.replace("\\", r"\\").replace('"', r"\"") for name in board.names)
+        self._labels = [f'loop="{name}"' for name in escaped]
+
+    def text(self) -> bytes:
+        return generate_latest(self._registry) + "".join(self._loop_lines()).encode()
+
+    def collect(self) -> Iterator[Metric]:
+        runtime = self._board.runtime
+        engine, link, timing = runtime.engine, runtime.link, runtime.engine.timing
+        for name, meaning, value in (
+            ("scans", "Scans that ran.", timing["scans"]),
+            ("overruns", "Scans that were missed.", timing["overruns"]),
+            ("link_reads", "Reads that were answered.", link.reads),
+            ("link_late_reads", "Reads that failed or missed their scan.", link.late_reads),
+            ("link_connections", "Times that the link came up.", link.connections),
+        ):
+            yield CounterMetricFamily(f"lambdaloop_{name}", meaning, float(value))
+        for name, meaning, value in (
+            ("scanning", "1 while scans are on time.", engine.scanning),
+            ("period_seconds", "Between two scans.", engine.period),
+            ("link_up", "1 while the server is connected.", link.connected),
+            ("link_round_trip_seconds", "Of the last read.", link.round_trip),
+            ("state_saved", "0 if changes would not survive a restart.", not self._desk.problem),
+        ):
+            yield GaugeMetricFamily(f"lambdaloop_{name}", meaning, float(value))
+        edges = [f"{top:.6g}" for top in bin_tops()[_BUCKETS]]
+        for name, meaning, kind in (
+            ("lateness", "How late the scan woke.", clock.LATENESS),
+            ("scan_time", "How long the scan took.", clock.SCAN_TIME),
+        ):
+            counts = np.cumsum(engine.clock.histograms[kind])
+            buckets = [*zip(edges, counts[_BUCKETS].tolist(), strict=True), ("+Inf", counts[-1])]
+            total = timing["total"][kind] / clock.SECOND
+            yield HistogramMetricFamily(f"lambdaloop_{name}_seconds", meaning, buckets, total)
+
+    def _loop_lines(self) -> Iterator[str]:
+        """Formatted here, since the library would hold the GIL several times as long."""
+        loops = list(zip(self._labels, (loop for _, loop in self._board.loops()), strict=True))
+        for key, meaning in _NUMBERS.items():
+            yield _heading(key, meaning)
+            for label, loop in loops:
+                yield f"lambdaloop_loop_{key}{{{label}}} {_number(loop[key])}\n"
+        for key, (meaning, holds) in _FLAGS.items():
+            yield _heading(key, meaning)
+            for label, loop in loops:
+                yield f"lambdaloop_loop_{key}{{{label}}} {1 if holds(loop) else 0}\n"
+        yield _heading("mode", "1 for the mode that the loop is in.")
+        for mode in map(word, Mode):
+            for label, loop in loops:
+                value = 1 if loop["mode"] == mode else 0
+                yield f'lambdaloop_loop_mode{{{label},mode="{mode}"}} {value}\n'
+
+
+def _heading(key: str, meaning: str) -> str:
+    return f"# HELP lambdaloop_loop_{key} {meaning}\n# TYPE lambdaloop_loop_{key} gauge\n"
+
+
+def _number(value: float) -> str:
+    return f"{value:.10g}" if value == value else "NaN"

@@ -1,0 +1,147 @@
+// Polls the run, and keeps watch over whether what is shown is still true.
+
+import { getHistory, getLoops, getRun, Refusal, token } from "./api.js";
+import { showControls } from "./controls.js";
+import { showEvents, showFaceplate } from "./faceplate.js";
+import { ranked, showOverview } from "./overview.js";
+import { $, clock, press, write } from "./show.js";
+import { showTrend } from "./trend.js";
+
+const POLL_MS = 500;
+const STALE_MS = 3000;
+const KINDS = { write: "Writing to the plant", read: "Reading only", simulate: "Simulation" };
+
+let run = null;
+let loops = new Map();
+let past = null; // {name, span, history}
+let heard = null; // when the last whole answer was asked for: {tick, time}
+let refusal = null;
+let span = "120";
+let fit = true;
+let wake = () => {};
+
+const fresh = () => performance.now() - (heard?.tick ?? 0) < STALE_MS;
+
+function chosen() {
+  try {
+    return decodeURIComponent(location.hash.slice(1));
+  } catch {
+    return "";
+  }
+}
+
+async function poll() {
+  const asked = { tick: performance.now(), time: Date.now() / 1000 };
+  try {
+    [run, loops] = await Promise.all([getRun(), getLoops()]);
+    [heard, refusal] = [asked, null];
+    // Once, and never by rank again: the faceplate must not change under an operator's hand.
+    if (!chosen()) history.replaceState(null, "", `#${encodeURIComponent(ranked(loops)[0].name)}`);
+    if (run.access === "view") rejectToken();
+    const wanted = { name: chosen(), span };
+    if (loops.has(wanted.name)) past = { ...wanted, history: await getHistory(wanted.name, span) };
+  } catch (error) {
+    const first = !refusal;
+    refusal = error instanceof Refusal ? error : null;
+    if (refusal?.status === 401 && !rejectToken() && first) signIn("");
+  }
+  show();
+}
+
+function show() {
+  const name = chosen();
+  const troubled = showOverview(loops, name);
+  $("faceplate").hidden = !loops.has(name);
+  if (loops.has(name)) {
+    const history = past?.name === name && past.span === span ? past.history : null;
+    showFaceplate(name, loops.get(name), run);
+    showTrend(history, loops.get(name), fit);
+    showEvents(history?.events ?? []);
+  }
+  showRun(troubled);
+}
+
+function showRun(troubled) {
+  const live = Boolean(run?.scanning) && fresh() && !refusal;
+  const problems = fresh() && !refusal ? (run?.problems ?? []) : [silence()];
+  document.body.classList.toggle("stopped", !live);
+  write($("banner"), problems.map((problem) => `▲ ${problem}`).join("\n"));
+  $("banner").hidden = !problems.length;
+  $("kind").hidden = !run;
+  const access = refusal?.status === 401 ? "view" : run?.access;
+  $("access").hidden = access !== "view" && access !== "operate";
+  write($("access"), access === "operate" ? "Sign out" : "Sign in");
+  if (!run) return;
+  document.title = `${live ? (troubled ? `▲ ${troubled} · ` : "") : "NO DATA · "}${run.file} · lambdaloop`;
+  write($("file"), run.file);
+  write($("kind"), KINDS[run.kind]);
+  const period = run.period < 1 ? `${Number((run.period * 1000).toPrecision(6))} ms` : `${run.period} s`;
+  write($("scans"), `${run.scans.toLocaleString("en")} scans of ${period}, ${run.overruns.toLocaleString("en")} missed`);
+  write($("updated"), `Updated ${clock(heard.time)}`);
+  if (loops.has(chosen())) showControls(chosen(), loops.get(chosen()), access, live);
+}
+
+function silence() {
+  if (refusal) return refusal.status === 401 ? "Sign in to see the loops." : refusal.message;
+  if (!heard) return "NO DATA. The gateway does not answer.";
+  return `NO DATA since ${clock(heard.time)}. The gateway does not answer, and the values below are old.`;
+}
+
+function signIn(note) {
+  write($("sign-in-note"), note);
+  $("token").value = $("sign-in").returnValue = "";
+  if (!$("sign-in").open) $("sign-in").showModal();
+}
+
+let tokenSent = null;
+
+/** Only the token that the answer was about: another may have been typed since. */
+function rejectToken() {
+  if (!tokenSent || tokenSent !== token.get()) return false;
+  token.forget();
+  signIn("▲ That token is wrong.");
+  return true;
+}
+
+function choice(group, choose) {
+  for (const button of group.children) {
+    button.addEventListener("click", () => {
+      press(group, button.value);
+      choose(button.value);
+      show();
+      wake();
+    });
+  }
+}
+
+choice($("spans"), (value) => (span = value));
+choice($("scales"), (value) => (fit = value === "fit"));
+$("filter").addEventListener("input", show);
+addEventListener("hashchange", () => {
+  show();
+  wake();
+});
+document.addEventListener("visibilitychange", () => wake());
+$("access").addEventListener("click", () => {
+  if (token.get()) token.forget();
+  else signIn("");
+  wake();
+});
+$("sign-in-cancel").addEventListener("click", () => $("sign-in").close());
+$("sign-in").addEventListener("close", () => {
+  if ($("sign-in").returnValue === "yes") token.set($("token").value.trim());
+  $("token").value = "";
+  wake();
+});
+
+// Apart from the polling, which may itself be what hangs.
+setInterval(() => fresh() || showRun(0), 250);
+
+for (;;) {
+  tokenSent = token.get();
+  await poll().catch(reportError);
+  await new Promise((resolve) => {
+    wake = resolve;
+    setTimeout(resolve, loops.size > 200 ? 2 * POLL_MS : POLL_MS);
+  });
+}
