@@ -121,7 +121,8 @@ def _verdict(recording: "Recording", window: range, result: "Replay") -> Iterato
     yield f"From scan {window[0]} ({when(window[0])}) to {window[-1]} ({when(window[-1])})."
     gaps = recording.gaps(window)
     for gap in gaps[:_MOST_GAPS]:
-        yield f"A gap of {gap.scans:,} scans at {gap.scan} ({when(gap.scan)}): {printable(gap.why)}."
+        why = printable(gap.why)
+        yield f"A gap of {gap.scans:,} scans at {gap.scan} ({when(gap.scan)}): {why}."
     if gaps[_MOST_GAPS:]:
         yield f"In all, {len(gaps):,} gaps lack {sum(gap.scans for gap in gaps):,} scans."
     if (scan := result.first_unchecked) is not None:
