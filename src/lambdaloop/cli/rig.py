@@ -23,6 +23,9 @@ def rig(
         Path | None,
         typer.Option(metavar="FOLDER", help="For a file with security: the rig's own pair."),
     ] = None,
+    unsecured: Annotated[
+        bool, typer.Option("--unsecured", help="Serve without the file's security and login.")
+    ] = False,
 ) -> None:
     """Serve the file's plants and a DCS over OPC UA, in real time."""
     import asyncio
@@ -33,7 +36,9 @@ def rig(
         config = load(path)
         config.refuse(needs.simulation(config))
         from lambdaloop.rig.server import Rig
+        from lambdaloop.rig.wiring import reached_at
 
+        config = reached_at(config, None, secured=not unsecured)
         return Rig(config, host=host, port=port, identity=identity)
 
     def announce() -> None:

@@ -107,6 +107,8 @@ class Dcs(Section):
     """For `target: setpoint`: what the DCS's loop can achieve before its valve saturates."""
     shed_to: Annotated[Literal["auto", "manual"], any_case] = "auto"
     """Who takes the loop when it is shed: a local controller, or nobody."""
+    watchdog: bool = True
+    """False makes a faulty DCS, which keeps a dead gateway: `hil --acceptance` must fail it."""
 
 
 class Plant(Section):

@@ -58,6 +58,7 @@ PLANT = record_type(
     loose=float,
     position=float,  # of the valve
     direction=float,
+    rested=int,  # steps since the valve was last pushed
     value=float,  # the measurement without noise, quantisation or fault
     reading=float,
 )
@@ -67,6 +68,7 @@ WORLD_HEAD = record_type(
     link_lost=int,
     age=float,  # of the inputs
     paused=int,  # the plants stand still, while the link and the DCS go on
+    between_scans=int,  # steps for which a demand may stand still on its way, as on a rig
 )
 
 
@@ -145,7 +147,7 @@ def act(world: World, outputs: int) -> None:
             demand = _value(world.plants, outputs, plant.input, plant.start_input)
         elif not math.isnan(plant.from_valves):
             demand, plant.from_valves = plant.start_input + plant.from_valves, 0.0
-        plant.position = _valve(plant, demand) if plant.has_vices else demand
+        plant.position = _valve(plant, demand, head.between_scans) if plant.has_vices else demand
         moved = plant.position - plant.start_input
         if plant.parent != NOTHING:
             world.plants[plant.parent].from_valves += plant.effect * moved
@@ -183,7 +185,7 @@ def _value(plants: Any, outputs: int, reference: int, otherwise: float) -> float
 
 
 @inner
-def _valve(plant: Any, demand: float) -> float:
+def _valve(plant: Any, demand: float, between_scans: int) -> float:
     """Its speed and travel, then backlash, then friction."""
     moved = clip(demand, plant.travelled - plant.step, plant.travelled + plant.step)
     plant.travelled = moved = clip(moved, plant.low, plant.high)
@@ -191,7 +193,9 @@ def _valve(plant: Any, demand: float) -> float:
     plant.loose = clip(before, moved - plant.deadband / 2, moved + plant.deadband / 2)
     pull = plant.loose - plant.position
     # It slides on for as long as it is pushed the same way, and sticks when that stops.
-    if (plant.loose - before) * plant.direction <= 0:
+    plant.rested = plant.rested + 1 if plant.loose == before else 0
+    waiting = plant.direction != 0 and 0 < plant.rested <= between_scans
+    if (plant.loose - before) * plant.direction <= 0 and not waiting:
         plant.direction = math.copysign(1.0, pull) if abs(pull) > plant.stiction else 0.0
     if not plant.direction:
         return float(plant.position)

@@ -163,7 +163,7 @@ class Plants:
             "step": (dcs.rate or math.inf) * self._period,
             "local_auto": bool(local) and dcs.shed_to == "auto",
             "local_sp": start_of(config, Reference(name, "pv")),
-            "watchdog": True,
+            "watchdog": dcs.watchdog,
         }
         row["low"], row["high"] = dcs.limits or span
         row["reach_low"], row["reach_high"] = dcs.reach or (-math.inf, math.inf)

@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from lambdaloop.config import Config
 from lambdaloop.config.tags import Tag
+from lambdaloop.config.wiring import GATEWAY_TAGS
 from lambdaloop.kernel.codes import LARGEST
-from lambdaloop.kernel.image import INPUT, OUTPUT, new_frame
+from lambdaloop.kernel.image import INPUT, OUTPUT, cell_index, new_frame
 from lambdaloop.kernel.world import SENSOR_FAULTS, act, sense
 from lambdaloop.links.layout import Layout
 from lambdaloop.links.simulated import Plants
-from lambdaloop.rig.tags import FLOAT, Place, places
+from lambdaloop.rig.tags import FLOAT, OF_THE_RIG, Place, places
 from lambdaloop.rig.wiring import wired
 
 STEPS_A_SCAN, SHORTEST_STEP = 10, 0.001
@@ -25,7 +26,10 @@ LONGEST_CATCH_UP = 0.25
 """Seconds. If the rig itself is held up for longer, its plants lose that time: the controller
 could not reach them meanwhile, which is no fault of the controller's."""
 
-_RIG = [(name, float) for name in ("time", "lost_time", "stray_writes", "reset", "restart")]
+_RIG = [(tag.field, float) for tag in OF_THE_RIG.values() if tag.table == "rig"]
+_TEN_YEARS = 3.2e8
+_FAULTS = [("refuse", bool), ("drop", bool)]
+_FROM_A_GATEWAY = ("applied", *(role.lower() for role in GATEWAY_TAGS))
 _STATUS_OF = {"bad": StatusCodes.BadSensorFailure, "uncertain": StatusCodes.Uncertain}
 _SENSOR_STATUS = np.array([_STATUS_OF.get(fault, 0) for fault in SENSOR_FAULTS], np.uint32)
 _ANY_VALUE = ("value", "move_to", "trip_to", "reach_low", "reach_high")
@@ -57,10 +61,12 @@ class Bench:
         layout, self.step = Layout(config), step_for(config.period)
         self.plants = Plants(config, layout, self.step)
         world = self.plants.world
+        world.head["between_scans"] = int(1.5 * config.period / self.step)
+        self._sp_cells = cell_index(OUTPUT, "sp", world.plants["lane"])
         self._frames = new_frame(layout.tiles, INPUT), new_frame(layout.tiles, OUTPUT)
         sense(world, self._frames[0].ctypes.data)
         self._at_rest = [array.copy() for array in world]
-        self.state, self._faults = np.zeros(1, _RIG), np.zeros(len(world.plants), [("refuse", "?")])
+        self.state, self._faults = np.zeros(1, _RIG), np.zeros(len(world.plants), _FAULTS)
         self._lay_out([*places(config, layout, self.plants)])
         self._clock, self._steps = clock, 0
         self._advance(1)  # compiles
@@ -75,12 +81,12 @@ class Bench:
         self._shown = self._columns(tags)
         self._written = self._columns(place for place in every if place.writable)
         self._plant = np.array([tag.plant for tag in tags], np.intp)
-        self._is_sensor = np.array([tag.field == "reading" for tag in tags])
+        fields = np.array([tag.field if tag.plant >= 0 else "" for tag in tags])
+        self._is_sensor = fields == "reading"
+        self._is_output = np.isin(fields, ("value", "applied"))
+        self._is_from_a_gateway = np.isin(fields, _FROM_A_GATEWAY)
         self._is_whole = np.array([tag.type < FLOAT for tag in tags])
         self._is_writable = np.array([tag.writable for tag in tags])
-        self._is_output = np.array([t.field in ("value", "applied") for t in tags]) & (
-            self._plant >= 0
-        )
         ranges = np.array([_accepted(tag) for tag in tags])
         self._low, self._high = ranges.T
         self._values = np.zeros(len(tags))
@@ -137,23 +143,29 @@ class Bench:
         statuses[refused] = StatusCodes.BadInvalidState
         statuses[~self._is_writable[tags]] = StatusCodes.BadNotWritable
         is_new = np.zeros(len(self.tags), np.bool_)
-        is_new[tags[statuses == 0]], self._values[tags] = True, values
+        dropped = self._is_from_a_gateway[tags] & self._faults["drop"][self._plant[tags]]
+        is_new[tags[(statuses == 0) & ~dropped]], self._values[tags] = True, values
         for field, rows, written, scale, offset in self._written:
             if (new := is_new[written]).any():
                 field[rows[new]] = offset[new] + scale[new] * self._values[written[new]]
         if self.state["reset"][0]:
             self._reset()
+        # A setpoint may drive a disturbance, as the signal of a feedforward.
+        self._frames[1].view(float)[self._sp_cells] = self.plants.world.plants["sp_tag"]
         return statuses
 
     def _reset(self) -> None:
-        for array, at_rest in zip(self.plants.world, self._at_rest, strict=True):
+        world = self.plants.world
+        for array, at_rest in zip(world[1:], self._at_rest[1:], strict=True):  # PAUSED stays
             array[...] = at_rest
-        self.state["reset"] = self._faults["refuse"] = False
+        self.state["reset"], self._faults[:] = False, False
 
 
 def _accepted(tag: Place) -> tuple[float, float]:
     if tag.field == "sensor_fault":
         return 0, len(SENSOR_FAULTS) - 1
+    if tag.field == "clock_error":
+        return -_TEN_YEARS, _TEN_YEARS
     if tag.table == "dcs" and tag.field in _ANY_VALUE:
         return -math.inf, math.inf
     return -LARGEST, LARGEST

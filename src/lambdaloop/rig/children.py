@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from threading import Thread
+from threading import Semaphore, Thread
 from typing import IO, Self
 
 from lambdaloop.errors import InputError, RunError
@@ -30,11 +30,14 @@ runpy.run_module("lambdaloop", run_name="__main__")
 class Child:
     """It is gone when the `with` block ends. Ctrl-C reaches the parent alone, which stops it."""
 
+    PROGRAM = ("-c", _ON_A_LIFELINE)
+
     def __init__(self, *arguments: object, environment: Mapping[str, str] | None = None) -> None:
         self.printed: deque[str] = deque(maxlen=1_000_000)
+        self._news = Semaphore(0)
         self.log: deque[str] = deque(maxlen=10_000)
         self.process = subprocess.Popen(
-            [sys.executable, "-c", _ON_A_LIFELINE, *map(str, arguments)],
+            [sys.executable, *self.PROGRAM, *map(str, arguments)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
@@ -43,8 +46,11 @@ class Child:
             env={**os.environ, "PYTHONIOENCODING": "utf-8", **(environment or {})},
             process_group=0 if os.name == "posix" else None,
         )
-        streams = (self.process.stdout, self.printed), (self.process.stderr, self.log)
-        self._readers = [Thread(target=_keep, args=pair, daemon=True) for pair in streams]
+        streams = [
+            (self.process.stdout, self.printed, self._news.release),
+            (self.process.stderr, self.log, bool),
+        ]
+        self._readers = [Thread(target=_keep, args=each, daemon=True) for each in streams]
         for reader in self._readers:
             reader.start()
 
@@ -54,6 +60,14 @@ class Child:
             self.stop()
             said = "\n".join([*self.log][-20:]) or f"A child process ended with status {status}."
             raise InputError(said) if status == 2 else RunError(said)
+
+    def next_line(self, cancelled: Callable[[], bool] = bool) -> str:
+        """Takes it from `printed`, however long it is in coming."""
+        while not self._news.acquire(timeout=0.05):
+            self.check()
+            if cancelled():
+                raise RunError("Stopped.")
+        return self.printed.popleft()
 
     def stop(self) -> int:
         """Cleanly if it will. Gives its exit status."""
@@ -71,7 +85,8 @@ class Child:
 
     def _let_go(self) -> None:
         assert self.process.stdin
-        self.process.stdin.close()
+        with suppress(OSError):
+            self.process.stdin.close()
 
     def __enter__(self) -> Self:
         return self
@@ -80,10 +95,11 @@ class Child:
         self.stop()
 
 
-def _keep(stream: IO[str], lines: deque[str]) -> None:
+def _keep(stream: IO[str], lines: deque[str], tell: Callable[[], object]) -> None:
     with stream:
         for line in stream:
             lines.append(line.rstrip("\n"))
+            tell()
 
 
 class RigProcess(Child):
@@ -92,13 +108,8 @@ class RigProcess(Child):
         self.endpoint, self.port = "", 0
 
     def wait_until_serving(self, cancelled: Callable[[], bool] = bool) -> None:
-        while not self.printed:
-            self.check()
-            if cancelled():
-                raise RunError("Stopped while the rig was starting.")
-            self._readers[0].join(0.02)
-        found = re.search(r"opc\.tcp://\S+?:(\d+)(/\S*)?(?=\s)", self.printed[0])
-        assert found, self.printed
+        found = re.search(r"opc\.tcp://\S+?:(\d+)(/\S*)?(?=\s)", self.next_line(cancelled))
+        assert found
         self.endpoint, self.port = found[0], int(found[1])
 
 

@@ -7,15 +7,20 @@ from contextlib import suppress
 from typing import Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lambdaloop.config import Config
-from lambdaloop.config.wiring import handshake_tags
+from lambdaloop.config.wiring import GATEWAY_TAGS
 from lambdaloop.errors import InputError, RunError
+from lambdaloop.kernel.image import INPUT
+from lambdaloop.links import points
+from lambdaloop.links.layout import Layout
 from lambdaloop.links.opcua.exchange import Exchange, Renumbered
 from lambdaloop.links.opcua.session import FAULTS, Session, explain, status_name
-from lambdaloop.links.protocol import Point, kind_of
+from lambdaloop.links.points import Channel, Channels
+from lambdaloop.links.protocol import Kind, Point
 from lambdaloop.rig.tags import BOOLEAN, extra, extras
-from lambdaloop.rig.wiring import wired
+from lambdaloop.rig.wiring import reached_at
 
 T = TypeVar("T")
 Key = tuple[str | None, str]
@@ -27,32 +32,42 @@ class Unreachable(RunError):
 
 
 class Console:
-    """Values are as on the wire: in raw counts, where the file has `raw`. Bad is NaN."""
+    """Values are in engineering units, and NaN where they are Bad or not finite."""
 
-    def __init__(self, config: Config, endpoint: str | None = None, *, rig: bool = True) -> None:
-        config = wired(config)
+    def __init__(
+        self,
+        config: Config,
+        endpoint: str | None = None,
+        *,
+        rig: bool = True,
+        reading: Callable[[Key], bool] = bool,
+    ) -> None:
+        config = reached_at(config, endpoint)
         assert config.opcua
-        self._settings = config.opcua.model_copy(update={"endpoint": endpoint} if endpoint else {})
-        found = [*_points(config, rig)]
-        self.keys = [key for key, _, _ in found]
-        writes = {key: point for key, point, writable in found if writable}
-        distinct = {point.tag: point for point in writes.values()}
+        self._settings, found = config.opcua, dict(_channels(config, rig))
+        self.keys = [*filter(reading, found)]
+        self._reads = Channels((found[key] for key in self.keys), INPUT)
+        written = {key: found[key] for key in found if _is_written(config, key)}
+        distinct = {channel.point.tag: channel for channel in written.values()}
         position = {tag: i for i, tag in enumerate(distinct)}
-        self._positions = {key: position[point.tag] for key, point in writes.items()}
+        self._positions = {key: position[channel.point.tag] for key, channel in written.items()}
+        self._writes = Channels(distinct.values(), INPUT)
         self._runner, self._session = asyncio.Runner(), Session(self._settings)
-        reads = [point for _, point, _ in found]
-        self._exchange = Exchange(self._session, reads, [*distinct.values()])
+        self._exchange = Exchange(self._session, self._reads.points, self._writes.points)
         self._connections, self._is_connected = 0, False
 
     def read(self) -> dict[Key, float]:
-        """All tags, as of one moment unless the server limits the size of a request."""
-        values, _ = self._call(self._exchange.read)
-        return dict(zip(self.keys, values.tolist(), strict=True))
+        """As of one moment, unless the server limits the size of a request."""
+        return dict(zip(self.keys, self.read_array().tolist(), strict=True))
+
+    def read_array(self) -> NDArray[np.float64]:
+        """In the order of `keys`."""
+        return self._reads.from_raw(self._call(self._exchange.read)[0])
 
     def write(self, changes: Mapping[Key, float]) -> None:
-        values = np.full(len(self._exchange.statuses), math.nan)
+        values = np.full(len(self._writes.all), math.nan)
         values[[self._positions[key] for key in changes]] = [*changes.values()]
-        self._call(lambda: self._exchange.write(values, ~np.isnan(values)))
+        self._call(lambda: self._exchange.write(self._writes.to_raw(values), ~np.isnan(values)))
         for key in changes:
             if status := self._exchange.statuses[self._positions[key]]:
                 name = ".".join(filter(None, key))
@@ -89,18 +104,21 @@ class Console:
             self._runner.get_loop().run_until_complete(self._session.close())
 
 
-def _points(config: Config, rig: bool) -> Iterator[tuple[Key, Point, bool]]:
-    for name, loop in config.loops.items():
-        out = None if loop.dcs_handshake else loop.out.tag
-        own = {"PV": loop.pv.tag, "SP": loop.setpoint.tag, "OUT": out}
-        for what, tag in (*own.items(), *handshake_tags(loop)):
-            if tag:
-                point = Point(tag, f"loops.{name}, {what}", kind_of(what))
-                yield (name, what), point, what != "PV"
+def _channels(config: Config, rig: bool) -> Iterator[tuple[Key, Channel]]:
+    layout = Layout(config)
+    for channel in (*points.reads(config, layout), *points.writes(config, layout)):
+        slot, what = layout.slots[channel.lane], channel.field.upper()
+        if slot.branch is None and slot.name in config.loops:
+            is_out = channel.point.where.endswith(".out.tag")
+            yield (slot.name, "OUT" if is_out else what), channel._replace(field="pv")
     for owner in (None, *config.signals, *config.loops) if rig else ():
         for what, spec in extras(config, owner).items():
             where = "This server is not a `lambdaloop rig` of this file"
-            point = Point(
-                str(extra(owner, what)), where, "flag" if spec.type == BOOLEAN else "number"
-            )
-            yield (owner, what), point, spec.writable
+            kind: Kind = "flag" if spec.type == BOOLEAN else "number"
+            yield (owner, what), Channel(Point(str(extra(owner, what)), where, kind), 0, "pv")
+
+
+def _is_written(config: Config, key: Key) -> bool:
+    if spec := extras(config, key[0]).get(key[1]):
+        return spec.writable
+    return key[1] in ("SP", "OUT", "REQUEST", *GATEWAY_TAGS)

@@ -5,7 +5,7 @@ asyncua keeps the channels, sessions, browsing and subscriptions. The values sta
 
 import struct
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import cache, partial
 from typing import Any
 
@@ -91,7 +91,16 @@ class Space:
     def _value(self, node: ua.NodeId, _: object = None) -> ua.DataValue:
         number = self._numbers[node]
         values, statuses = self._bench.read(np.array([number]))
-        return _data_value(self._bench.tags[number].type, values[0], statuses[0])
+        return self._data_value(number, values[0], statuses[0])
+
+    def _data_value(self, number: int, value: float, status: int) -> ua.DataValue:
+        kind, now = self._bench.tags[number].type, self._now()
+        item = as_type(np.array([value]), kind).item()
+        variant = ua.Variant(bool(item) if kind == tags.BOOLEAN else item, ua.VariantType(kind))
+        return ua.DataValue(variant, ua.StatusCode(ua.UInt32(status)), now, now)
+
+    def _now(self) -> datetime:
+        return datetime.now(UTC) + timedelta(seconds=self._bench.state["clock_error"][0])
 
     async def _write(self, otherwise: Any, parameters: Any, user: Any) -> list[ua.StatusCode]:
         results = []
@@ -131,7 +140,7 @@ class Space:
             self._published[handle] = now
             tell = self._nodes[node].attributes[_ATTRIBUTES.Value].datachange_callbacks.get(handle)
             if tell and now != before.get(handle):
-                await tell(handle, _data_value(self._bench.tags[now[0]].type, *now[1:]))
+                await tell(handle, self._data_value(*now))
 
     async def listen(self, host: str, port: int) -> int:
         """As `Server.start`, with our answers in front of asyncua's. Gives the port."""
@@ -154,8 +163,8 @@ class Space:
         await server._setup_server_nodes()
         server.iserver.disabled_clock = True  # its task would hold up a stop for a second
         await server.iserver.start()
-        now = lambda *_: ua.DataValue(ua.Variant(datetime.now(UTC)))  # noqa: E731
-        server.set_attribute_value_callback(server.iserver.current_time_node.nodeid, now)
+        clock = server.iserver.current_time_node.nodeid
+        server.set_attribute_value_callback(clock, lambda *_: ua.DataValue(self._now()))
         server.bserver = Listener(server.iserver, host, port, server.limits)
         server.bserver.set_policies(server._policies)
         await server.bserver.start()
@@ -176,7 +185,7 @@ class Space:
         processor.session_last_activity = session._last_activity
         # A reply's type is numbered three after its request's.
         head = struct.pack("<HH", 1, kind.Identifier + 3)
-        head += struct_to_binary(ua.ResponseHeader(RequestHandle=header.RequestHandle))
+        head += struct_to_binary(ua.ResponseHeader(self._now(), header.RequestHandle))
         framed = processor._connection.message_to_binary(
             head + reply, request_id=sequence.RequestId
         )
@@ -186,12 +195,6 @@ class Space:
 
 def has_node(server: Server, node: ua.NodeId) -> bool:
     return node in server.iserver.aspace
-
-
-def _data_value(kind: int, value: float, status: int) -> ua.DataValue:
-    number, now = as_type(np.array([value]), kind).item(), ua.DateTime.now(UTC)
-    variant = ua.Variant(bool(number) if kind == tags.BOOLEAN else number, ua.VariantType(kind))
-    return ua.DataValue(variant, ua.StatusCode(ua.UInt32(status)), now, now)
 
 
 _NAMES = {

@@ -41,8 +41,12 @@ class FaultProxy:
         """Lose the bytes, and leave the connection up."""
         self._swallowed.add(direction)
 
+    def hold(self) -> None:
+        """Deliver nothing until `restore`, as TCP does while a cable is out."""
+        self._is_held = True
+
     def restore(self) -> None:
-        self._is_cut = False
+        self._is_cut = self._is_held = False
         self._delays = dict.fromkeys(_BOTH, 0.0)
         self._swallowed: set[Direction] = set()
 
@@ -109,6 +113,8 @@ class FaultProxy:
             while True:
                 due, data = await on_the_way.get()
                 await asyncio.sleep(due - time.monotonic())
+                while self._is_held and not sink.is_closing():
+                    await asyncio.sleep(0.005)
                 if not data or sink.is_closing():
                     return sink.close()
                 sink.write(data)

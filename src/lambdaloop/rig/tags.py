@@ -33,6 +33,7 @@ OF_THE_RIG = {
     "PAUSED": Extra("head", "paused", BOOLEAN),
     "RESET": Extra("rig", "reset", BOOLEAN),
     "RESTART": Extra("rig", "restart", BOOLEAN),
+    "CLOCK_ERROR": Extra("rig", "clock_error"),
 }
 OF_A_SIGNAL = {
     "TRUE_PV": Extra("plants", "start_pv"),
@@ -40,11 +41,16 @@ OF_A_SIGNAL = {
 }
 OF_A_LOOP = OF_A_SIGNAL | {
     "TRUE_PV": Extra("plants", "value", writable=False),
+    "READING": Extra("plants", "reading", writable=False),
+    "SETPOINT": Extra("plants", "sp_tag"),
+    "OUTPUT": Extra("plants", "applied", writable=False),
     "POSITION": Extra("plants", "position", writable=False),
     "LOAD": Extra("plants", "load"),
     "REFUSE": Extra("faults", "refuse", BOOLEAN),
+    "DROP": Extra("faults", "drop", BOOLEAN),
 }
 OF_A_DCS = {
+    "OUTPUT": Extra("dcs", "applied", writable=False),
     "LOCAL_AUTO": Extra("dcs", "local_auto", BOOLEAN),
     "LOCAL_SP": Extra("dcs", "local_sp"),
     "MOVE_TO": Extra("dcs", "move_to"),
@@ -56,6 +62,8 @@ OF_A_DCS = {
     "HIGH": Extra("dcs", "high"),
     "REACH_LOW": Extra("dcs", "reach_low"),
     "REACH_HIGH": Extra("dcs", "reach_high"),
+    "SET_BEAT": Extra("dcs", "dcs_beat", INT16),
+    "SET_INIT_ID": Extra("dcs", "init_id", INT16),
 }
 
 _IN_THE_PLANT = {"pv": "reading", "sp": "sp_tag", "applied": "applied"}
@@ -75,7 +83,7 @@ class Place(NamedTuple):
     type: int
     writable: bool
     plant: int = -1
-    """Whose faults it has."""
+    """Whose faults it has. The rig's own tags have none."""
     scale: float = 1.0
     offset: float = 0.0
 

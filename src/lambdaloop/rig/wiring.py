@@ -25,6 +25,16 @@ def wired(config: Config) -> Config:
     )
 
 
+def reached_at(config: Config, endpoint: str | None, *, secured: bool = True) -> Config:
+    """Wired, with the server at another address; and unless `secured`, open to all."""
+    config = wired(config)
+    changes: dict[str, Any] = {"endpoint": endpoint} if endpoint else {}
+    if not secured:
+        changes |= {"security": "none", "username": None, "password_env": None}
+    assert config.opcua
+    return _filled(config, opcua=_filled(config.opcua, **changes))
+
+
 def _wired(config: Config, name: str, loop: Loop) -> Loop:
     changes: dict[str, Any] = {"pv": _tagged(loop.pv, f"{name}.PV")}
     if handshake := loop.dcs_handshake:
