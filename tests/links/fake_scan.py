@@ -55,6 +55,12 @@ class FakeScan:
     def next_scan(self):
         return self._due
 
+    def begin_connection(self):
+        pass
+
+    def limits(self):
+        return None
+
     def put_inputs(self, values, quality):
         self.values, self.quality = values.tolist(), quality.tolist()
         self.inputs_put += 1

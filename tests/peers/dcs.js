@@ -1,7 +1,8 @@
 // The DCS's half of the handshake, for one loop. It shares no code with lambdaloop's rig.
 "use strict";
 
-const SHED = { operator: 1, beat: 2, notReady: 3, value: 4, otherGateway: 5, interlock: 6, late: 7 };
+const SHED = { operator: 1, beat: 2, notReady: 3, value: 4, otherGateway: 5, late: 7 };
+const MATCH = 0.5; // 0.5% of a span of 100
 const CIRCLE = 32767;
 const next = (counter) => (counter % CIRCLE) + 1;
 const ahead = (a, b) => a !== b && (a - b + CIRCLE) % CIRCLE < CIRCLE / 2;
@@ -13,6 +14,7 @@ const TAGS = {
 };
 
 // The target is the block's output. It sheds to manual, so the output then stays where it is.
+// It has no interlock and no rate limit.
 class Dcs {
   constructor(tag, { timeout, low = 0, high = 100 }) {
     Object.assign(this, { tag, timeout, low, high });
@@ -33,29 +35,28 @@ class Dcs {
     };
 
     const beat = get("EDGE_BEAT");
+    const changed = beat !== get("BEAT_ECHO");
+    const isAlive = () => now - this.markMoved < this.timeout;
     set("DCS_BEAT", next(get("DCS_BEAT")));
     set("BEAT_ECHO", beat);
     if (get("RUN_ID") !== this.runSeen) {
       this.runSeen = get("RUN_ID");
       this.mark = beat;
-    } else if (beat !== 0 && (this.mark === 0 || ahead(beat, this.mark))) {
+      this.markMoved = -Infinity;
+    } else if (isAlive() ? ahead(beat, this.mark) : changed) {
       this.mark = beat;
       this.markMoved = now;
     }
-    const alive = now - this.markMoved <= this.timeout;
+    const alive = isAlive();
     const value = get("VALUE");
 
-    let limited = 0;
     if (get("GRANTED")) {
       if (!get("REQUEST")) shed(SHED.operator);
       else if (get("RUN_ID") !== this.runGranted) shed(SHED.otherGateway);
       else if (!alive) shed(SHED.beat);
       else if (!get("READY")) shed(SHED.notReady);
       else if (!Number.isFinite(value)) shed(SHED.value);
-      else if (beat === this.mark) {
-        output = Math.min(Math.max(value, this.low), this.high);
-        limited = value < this.low ? 1 : value > this.high ? 2 : 0;
-      }
+      else if (beat === this.mark) output = Math.min(Math.max(value, this.low), this.high);
     } else if (!get("REQUEST")) {
       this.requestedAt = null;
     } else if (this.requestedAt === null) {
@@ -65,13 +66,13 @@ class Dcs {
     } else if (now - this.requestedAt > 2 * this.timeout) {
       shed(SHED.late);
     } else if (
-      alive && get("READY") && get("INIT_ACK") === get("INIT_ID") && Math.abs(value - output) <= 0.5
+      alive && get("READY") && get("INIT_ACK") === get("INIT_ID") && Math.abs(value - output) <= MATCH
     ) {
       set("GRANTED", true);
       this.runGranted = get("RUN_ID");
     }
     set("APPLIED", output);
-    set("LIMITED", limited);
+    set("LIMITED", (output <= this.low ? 1 : 0) + (output >= this.high ? 2 : 0));
     return output;
   }
 }

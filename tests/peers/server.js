@@ -70,10 +70,14 @@ function addTag(name, tag) {
   nodes.set(name, serve(namespace, name, tag));
 }
 
-// gain / (lag s + 1) about the point (50, 50), from NAME.OUT to NAME.PV.
-function addPlant({ name, gain = 1, lag = 0.3, out = 50, handshake }) {
-  addTag(`${name}.PV`, { type: "Float", value: 50 + gain * (out - 50), access: "CurrentRead" });
-  addTag(`${name}.OUT`, { type: "Float", value: out, journal: true });
+// gain / (lag s + 1) about the point (50, 50), from NAME.OUT to NAME.PV. With `counts`, both are
+// Int16 and have that many to the unit.
+function addPlant({ name, gain = 1, lag = 0.3, out = 50, counts, handshake }) {
+  const type = counts ? "Int16" : "Float";
+  const toTag = (value) => (counts ? Math.round(value * counts) : value);
+  let level = 50 + gain * (out - 50);
+  addTag(`${name}.PV`, { type, value: toTag(level), access: "CurrentRead" });
+  addTag(`${name}.OUT`, { type, value: toTag(out), journal: true });
   let dcs;
   if (handshake) {
     for (const [tag, type] of Object.entries(TAGS)) {
@@ -83,7 +87,8 @@ function addPlant({ name, gain = 1, lag = 0.3, out = 50, handshake }) {
   }
   const [pv, valve] = [tags.get(`${name}.PV`), tags.get(`${name}.OUT`)];
   plants.push((time, elapsed) => {
-    pv.value += (50 + gain * (valve.value - 50) - pv.value) * -Math.expm1(-elapsed / lag);
+    level += (50 + gain * (valve.value / (counts ?? 1) - 50) - level) * -Math.expm1(-elapsed / lag);
+    pv.value = toTag(level);
     const moved = dcs ? dcs.scan(time, valve.value) : valve.value;
     if (moved !== valve.value) journal.push({ tag: `${name}.OUT`, written: time, value: moved });
     valve.value = moved;

@@ -45,6 +45,7 @@ class Reason(IntEnum):
     INNER_HELD = 12
     SAFE_VALUE = 13
     STOPPED = 14
+    BAD_HANDSHAKE = 15
 
 
 class Shed(IntEnum):

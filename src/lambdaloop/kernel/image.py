@@ -18,7 +18,9 @@ INPUT = tile_type(
     pv_quality=float,
     sp=float,
     sp_quality=float,
-    written=float,  # changes with each write that was answered: above 0 if Good, below if refused
+    # Changes with each write that was answered: above 0 if Good, below if refused. NaN from a new
+    # connection until the first answer on it.
+    written=float,
     # From here on, a value that is not Good is NaN.
     applied=float,  # APPLIED, or without a handshake the output's tag
     limited=float,

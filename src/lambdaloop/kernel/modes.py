@@ -3,19 +3,21 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from lambdaloop.kernel.codes import Reason
 from lambdaloop.kernel.image import RESTRAINED
 from lambdaloop.kernel.jit import inline, inner
 from lambdaloop.kernel.law import AUTO, HOLD, MANUAL, SKIP, TRACK, UNSEEDED, clip, update, usable
 from lambdaloop.kernel.native import pick
-from lambdaloop.kernel.ports import STARTING, WATCHING, lasting
+from lambdaloop.kernel.ports import WATCHING, lasting
 from lambdaloop.kernel.signals import GOOD
-from lambdaloop.kernel.state import DIRECT, HANDSHAKE
+from lambdaloop.kernel.state import DIRECT, HANDSHAKE, SHADOW
 from lambdaloop.kernel.tiles import Tile, lane_range
 
 BAD_PV, BAD_SP = float(Reason.BAD_PV), float(Reason.BAD_SP)
 INNER_HELD, SAFE_VALUE = float(Reason.INNER_HELD), float(Reason.SAFE_VALUE)
-STOPPED = float(Reason.STOPPED)
+NOT_HEARD, STOPPED = float(Reason.NOT_HEARD), float(Reason.STOPPED)
 
 
 @inline
@@ -39,7 +41,8 @@ def choose(loop: Tile, first: int, end: int, scans: float, head: Any) -> None:
 @inline
 def _choose_setpoint(loop: Tile, j: int) -> None:
     low, high, pv, remote = loop.sp_low[j], loop.sp_high[j], loop.measured[j], loop.remote[j] != 0
-    lent = pick(driving(loop, j), loop.manual[j] != 0, loop.reason[j] >= WATCHING)
+    elsewhere = (loop.reason[j] >= WATCHING) & (loop.reason[j] <= NOT_HEARD)
+    lent = pick(driving(loop, j), loop.manual[j] != 0, elsewhere)
     follows = (loop.sp_tracks[j] != 0) & lent & usable(pv)
     sp_quality = update(remote, loop.sp_quality[j], GOOD)
     target = pick(remote & (sp_quality == GOOD), loop.source[j], loop.target[j])
@@ -59,21 +62,22 @@ def _choose_mode(loop: Tile, j: int, scans: float, elapsed: float, stopping: boo
     drives, manual, follow = driving(loop, j), loop.manual[j] != 0, loop.follow[j]
     bad_pv, bad_sp = loop.quality[j] != GOOD, loop.sp_quality[j] != GOOD
     loop.faulty_for[j] = pick(bad_pv | bad_sp, loop.faulty_for[j] + elapsed, 0.0)
-    to_safety = usable(loop.safe[j]) & (stopping | (lasting(loop, j) & (not manual)))
+    # A stop needs no fresh read to go there: the safe value does not depend on the plant's.
+    failed = drives & lasting(loop, j) & (not manual)
+    to_safety = usable(loop.safe[j]) & pick(stopping, loop.port[j] != SHADOW, failed)
     countdown = loop.countdown[j] - scans
     due = countdown <= 0
 
     wanted = pick(due, pick(manual | to_safety, MANUAL, AUTO), SKIP)
-    wanted = pick(stopping, pick(to_safety, TRACK, HOLD), wanted)  # no later scan could ramp
-    loop.wanted[j] = pick(drives, wanted, pick(usable(follow), TRACK, HOLD))
-    loop.demand[j] = pick(drives, pick(to_safety, loop.safe[j], loop.manual_out[j]), follow)
-    loop.synced[j] = drives | usable(follow)
+    wanted = pick(drives, wanted, pick(usable(follow), TRACK, HOLD))
+    loop.wanted[j] = pick(stopping, pick(to_safety, TRACK, HOLD), wanted)  # no scan is left to ramp
+    loop.demand[j] = pick(to_safety, loop.safe[j], pick(drives, loop.manual_out[j], follow))
+    loop.synced[j] = drives | to_safety | (usable(follow) & (not stopping))
     loop.countdown[j] = pick(due, loop.every[j], countdown)
 
     reason = pick(bad_pv, BAD_PV, pick(bad_sp, BAD_SP, pick(usable(loop.pv[j]), 0.0, INNER_HELD)))
-    reason = pick(to_safety, SAFE_VALUE, pick(manual, 0.0, reason))
-    reason = pick(drives, reason, loop.reason[j])
-    loop.reason[j] = pick(stopping & (not (drives & to_safety)), STOPPED, reason)
+    reason = pick(drives, pick(manual, 0.0, reason), loop.reason[j])
+    loop.reason[j] = pick(to_safety, SAFE_VALUE, pick(stopping, STOPPED, reason))
 
 
 @inner
@@ -88,7 +92,7 @@ def publish(loop: Tile, given: Tile, result: Tile, lanes: int) -> None:
         port, reason, drive = loop.port[j], loop.reason[j], loop.drive[j]
         by_hand = (loop.manual[j] != 0) & (reason == 0)
         loop.manual_out[j] = update(by_hand, loop.manual_out[j], drive)
-        writes = ((port == DIRECT) & (reason != STARTING)) | (port == HANDSHAKE)
+        writes = (port == DIRECT) | (port == HANDSHAKE)
         writes &= (loop.synced[j] != 0) & (loop.watch[j] <= 0)
         result.value[j], result.out[j] = pick(writes, drive, math.nan), drive
         result.sp[j], result.target[j] = loop.working_sp[j], loop.target[j]
@@ -98,7 +102,7 @@ def publish(loop: Tile, given: Tile, result: Tile, lanes: int) -> None:
         limited = pick(loop.limited[j] < 0, -1.0, pick(restrained, float(RESTRAINED), 0.0))
         result.limited[j] = pick(loop.limited[j] > 0, 1.0, limited)
         mode = pick(loop.mode[j] & 1 != 0, 1.0, 0.0) + pick(loop.mode[j] & 2 != 0, 2.0, 0.0)
-        shed = given.shed_reason[j]
+        shed = np.floor(given.shed_reason[j])  # a fraction would spill into the other digits
         state = pick(loop.remote[j] != 0, 16.0, 0.0) + pick(loop.manual[j] != 0, 1.0, 0.0)
         state = state * 16 + pick((shed >= 0) & (shed < 16), shed, 0.0)
         state = ((state * 16 + loop.sp_quality[j]) * 16 + loop.quality[j]) * 16 + reason

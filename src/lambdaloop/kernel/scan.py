@@ -36,8 +36,9 @@ def scan_once(scan: Scan, inputs: int, outputs: int, age: float, missed: int) ->
             _fetch(address_of(scan.loops) + (t + 1) * _TILE_BYTES, _TILE_BYTES)
             _fetch(inputs + (t + 1) * _INPUT_BYTES, _INPUT_BYTES)
             _fetch(outputs + (t + 1) * _OUTPUT_BYTES, _OUTPUT_BYTES)
-        judge(loop, given, lanes, age, scans, head.period)
-        read_back(loop, given, lanes, age)
+        # No read is made for the last scan, so its age tells nothing of a signal.
+        judge(loop, given, lanes, 0.0 if head.stopping else age, scans, head.period)
+        read_back(loop, given, lanes, age, missed * head.period)
         if scan.shapes[t].has_handshake:
             shake_hands(loop, given, result, lanes, age, scans * head.period, head)
         if t < head.plain_tiles:

@@ -15,6 +15,7 @@ from lambdaloop.links.protocol import Point, kind_of
 
 Ends = tuple[float, float]
 
+_UNIT = (0.0, 1.0)
 _IN_OUTPUT_UNITS = ("VALUE", "APPLIED", "ACHIEVED")
 _WATCHED = ("RUN_ID", "EDGE_BEAT")
 
@@ -24,10 +25,19 @@ class Channel(NamedTuple):
     lane: int
     field: str
     """Of the image's inputs for a read, and of its outputs for a write."""
-    scale: float = 1.0
-    offset: float = 0.0
-    """The value in the image is `offset` + `scale`·the tag's."""
     raw: Ends | None = None
+    span: Ends = _UNIT
+    """The tag's values `raw` stand for these in the image."""
+
+    @property
+    def scale(self) -> float:
+        """The value in the image is `offset` + `scale`·the tag's."""
+        low, high = self.raw or _UNIT
+        return (self.span[1] - self.span[0]) / (high - low)
+
+    @property
+    def offset(self) -> float:
+        return self.span[0] - self.scale * (self.raw or _UNIT)[0]
 
 
 class Channels:
@@ -38,15 +48,27 @@ class Channels:
         self.points = [channel.point for channel in self.all]
         self.lanes = np.array([channel.lane for channel in self.all], np.intp)
         self.cells = np.array([cell_index(dtype, c.field, c.lane) for c in self.all], np.intp)
-        self._scale = np.fromiter((channel.scale for channel in self.all), np.float64)
-        self._offset = np.fromiter((channel.offset for channel in self.all), np.float64)
+        self._raw = _start_and_width([channel.raw or _UNIT for channel in self.all])
+        self._span = _start_and_width([channel.span for channel in self.all])
 
     def from_raw(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        with np.errstate(all="ignore"):  # the scan judges what is not finite
-            return self._offset + self._scale * values
+        return _rescale(values, self._raw, self._span)
 
     def to_raw(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        return (values - self._offset) / self._scale
+        return _rescale(values, self._span, self._raw)
+
+
+def _start_and_width(ends: list[Ends]) -> NDArray[np.float64]:
+    start, end = np.reshape(ends, (-1, 2)).T
+    return np.array([start, end - start], np.float64)
+
+
+def _rescale(
+    values: NDArray[np.float64], old: NDArray[np.float64], new: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """By way of the share of the span, so that its ends come out exact."""
+    with np.errstate(all="ignore"):  # the scan judges what is not finite
+        return np.asarray(new[0] + (values - old[0]) / old[1] * new[1])
 
 
 def reads(config: Config, layout: Layout) -> Iterator[Channel]:
@@ -94,7 +116,6 @@ def _number(
     tag: str | None, where: str, lane: int, field: str, raw: Ends | None, span: Ends
 ) -> Iterator[Channel]:
     if tag and raw:
-        scale = (span[1] - span[0]) / (raw[1] - raw[0])
-        yield Channel(Point(tag, where), lane, field, scale, span[0] - scale * raw[0], raw)
+        yield Channel(Point(tag, where), lane, field, raw, span)
     elif tag:
         yield Channel(Point(tag, where), lane, field)

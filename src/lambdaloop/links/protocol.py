@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Kind = Literal["number", "counter", "flag"]
+Limits = tuple[NDArray[np.float64], NDArray[np.float64]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,11 +69,17 @@ class Port(Protocol):
     def next_scan(self) -> float | None:
         """When the next scan is due on `time.monotonic`, or None before scanning has begun."""
 
+    def begin_connection(self) -> None:
+        """Before its first read. However short the break, the plant may have changed in it."""
+
     def put_inputs(self, values: NDArray[np.float64], quality: NDArray[np.uint8]) -> None:
         """Hand over a reply that has just arrived, with a `Quality` for each value."""
 
     def take_outputs(self) -> NDArray[np.float64] | None:
         """The newest scan's values, once; else None. NaN means: do not write this point."""
+
+    def limits(self) -> Limits | None:
+        """For each written point: rounding to its tag's type must not carry a value past them."""
 
     def put_results(self, refused: NDArray[np.bool_]) -> None:
         """Report on the outputs last taken: which points were sent but not acknowledged as Good."""

@@ -11,7 +11,7 @@ from lambdaloop.kernel.tiles import LANES
 
 _REASONS = {
     Reason.NONE: "",
-    Reason.STARTING: "waiting for the output's present value",
+    Reason.STARTING: "starting from the output's present value",
     Reason.READS_LOST: "reads are lost: no fresh data from the server",
     Reason.WRITE_REFUSED: "writes are lost: the server refuses them or does not answer",
     Reason.WATCHING: "watching for another gateway before writing",
@@ -23,11 +23,11 @@ _REASONS = {
     Reason.INNER_HELD: "its inner loop is held",
     Reason.SAFE_VALUE: "at its safe value",
     Reason.STOPPED: "stopped",
+    Reason.BAD_HANDSHAKE: "a tag of the handshake has no good value",
 }
-_ROUTINE = (
-    *(Reason.NONE, Reason.STARTING, Reason.WATCHING),
-    *(Reason.NOT_GRANTED, Reason.NOT_HEARD, Reason.STOPPED),
-)
+_FAULTS = {Quality.WRONG_TYPE: "has the wrong type"}
+_NO_READBACK = "the output's tag has no good value to start from"
+_ROUTINE = (Reason.NONE, Reason.STARTING, Reason.WATCHING, Reason.NOT_GRANTED, Reason.NOT_HEARD)
 _SHED = {
     Shed.OPERATOR: "the operator took it back",
     Shed.BEAT_LOST: "beat lost",
@@ -85,22 +85,28 @@ class State(NamedTuple):
     @property
     def why(self) -> str:
         """Empty while all is well."""
-        parts = [_REASONS.get(self.reason, "")]
+        if self.reason == Reason.STOPPED:
+            return _REASONS[self.reason]
+        if self._waiting and self.quality == Quality.STALE:
+            return "waiting for the server"
+        parts = [_NO_READBACK if self._waiting else _REASONS.get(self.reason, "")]
         if self.shed and Reason.WATCHING <= self.reason <= Reason.NOT_GRANTED:
             parts.append(f"shed: {self.shed}")
-        never_read = self.reason == Reason.STARTING and self.quality == Quality.STALE
-        if never_read:
-            return "waiting for the server"
         for what, quality in (("measurement", self.quality), ("setpoint", self.sp_quality)):
             if quality != Quality.GOOD and self.reason != Reason.READS_LOST:
-                parts.append(f"the {what} is {word(quality)}")
+                parts.append(f"the {what} {_FAULTS.get(quality, f'is {word(quality)}')}")
         return "; ".join(filter(None, parts))
 
     @property
     def troubled(self) -> bool:
         """Something is wrong, as opposed to being someone's choice or a step of the start."""
         was_shed = self.shed_reason > Shed.OPERATOR and self.reason == Reason.NOT_GRANTED
-        return bool(self.quality or self.sp_quality or was_shed or self.reason not in _ROUTINE)
+        faulty = self.quality or self.sp_quality or was_shed or self._waiting
+        return self.reason != Reason.STOPPED and bool(faulty or self.reason not in _ROUTINE)
+
+    @property
+    def _waiting(self) -> bool:
+        return self.reason == Reason.STARTING and self.mode == Mode.HOLD
 
     def __str__(self) -> str:
         return f"{word(self.mode)} ({self.why})" if self.why else word(self.mode)

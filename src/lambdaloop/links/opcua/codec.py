@@ -14,6 +14,7 @@ from asyncua import ua
 from numpy.typing import NDArray
 
 from lambdaloop.links.opcua.internals import Malformed, check_trailer, decode_variant, encode_node
+from lambdaloop.links.protocol import Limits
 
 NULL, BOOLEAN, SBYTE, BYTE, FLOAT, DOUBLE = 0, 1, 2, 3, 10, 11
 _CODES = ("u1", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8")
@@ -170,13 +171,16 @@ class WriteRequest:
             for kind, rows in by_type(np.array(types, np.uint8))
         ]
 
-    def fill(self, values: NDArray[np.float64]) -> NDArray[np.intp]:
+    def fill(self, values: NDArray[np.float64], limits: Limits | None = None) -> NDArray[np.intp]:
         """Patch the values in, and give the positions that are fit to send."""
         finite = np.isfinite(values)
         values = np.where(finite, values, 0.0)
         for kind, rows, offsets, (low, high) in self._groups:
-            group = values[rows] if kind >= FLOAT else np.rint(values[rows])
-            at_any_offset(self._items, DTYPES[kind])[offsets] = group.clip(low, high)
+            group = values[rows].clip(low, high)
+            rounded = group.astype(DTYPES[kind]) if kind >= FLOAT else np.rint(group)
+            if limits:
+                _round_inwards(rounded, group, limits[0][rows], limits[1][rows], kind)
+            at_any_offset(self._items, DTYPES[kind])[offsets] = rounded
         return np.flatnonzero(finite & self._typed)
 
     def parameters(self, rows: NDArray[np.intp]) -> bytes:
@@ -198,6 +202,17 @@ class WriteRequest:
         except Malformed:
             pass
         return Values.unreadable(count).statuses
+
+
+def _round_inwards(
+    rounded: NDArray[Any], values: NDArray[Any], low: NDArray[Any], high: NDArray[Any], kind: int
+) -> None:
+    """A value that was outside already is the plant's own, and stays."""
+    over, under = (rounded > high) & (values <= high), (rounded < low) & (values >= low)
+    for past, way in ((over, -1), (under, 1)):
+        if past.any():
+            near = rounded[past]
+            rounded[past] = np.nextafter(near, way * np.inf) if kind >= FLOAT else near + way
 
 
 def range_of(kind: int) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from lambdaloop.links.opcua import codec
 from lambdaloop.links.opcua.codec import Values, WriteRequest
 from lambdaloop.links.opcua.nodes import Facts, namespaces_in, node_id, read_facts, read_namespaces
 from lambdaloop.links.opcua.session import NAMESPACES, Reading, Session
-from lambdaloop.links.protocol import Point
+from lambdaloop.links.protocol import Limits, Point
 
 _NUMBERS = set(codec.DTYPES) - {codec.BOOLEAN}
 _SUITABLE = {
@@ -104,11 +104,13 @@ class Exchange:
             raise Renumbered
         return judge(values, self._positions, self._is_flag)
 
-    async def write(self, values: NDArray[np.float64], wanted: NDArray[np.bool_]) -> None:
+    async def write(
+        self, values: NDArray[np.float64], wanted: NDArray[np.bool_], limits: Limits | None = None
+    ) -> None:
         """However this ends, `statuses` is Good for a wanted point only if the server said so."""
         self.statuses[wanted] = ua.StatusCodes.BadNodeIdUnknown  # it has no type to be sent in
         self.statuses[np.isinf(values)] = ua.StatusCodes.BadOutOfRange
-        rows = self._request.fill(values)
+        rows = self._request.fill(values, limits)
         self.statuses[rows] = ua.StatusCodes.BadTimeout
         await self._session.write(self._request, rows, self.statuses)
 

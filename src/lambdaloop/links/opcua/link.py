@@ -47,7 +47,7 @@ class OpcUaLink:
         self._thread: Thread | None = None
         self._wake, self._closing = asyncio.Event(), asyncio.Event()
         self._read_times: deque[float] = deque(maxlen=TIMED_READS)
-        self._is_writing = False
+        self._is_writing, self._was_answered, self._is_flushed = False, True, False
 
     def open(self, port: Port) -> None:
         self._port = port
@@ -60,6 +60,11 @@ class OpcUaLink:
             with suppress(RuntimeError):  # the loop has already ended
                 self._loop.call_soon_threadsafe(self._closing.set)
             self._thread.join(_THREAD)
+            if self.status.connections and self._port.writes and not self._is_flushed:
+                log.warning(
+                    "The server did not acknowledge the last write, so an output may not be at "
+                    "its safe value, and the DCS may shed only at its time-out."
+                )
 
     def _run(self) -> None:
         try:
@@ -99,11 +104,10 @@ class OpcUaLink:
                     await self._session.close()
 
     async def _write_last(self, deadline: float) -> None:
-        try:
+        with suppress(*FAULTS):
             async with asyncio.timeout_at(deadline):
                 await self._write()
-        except FAULTS:
-            log.warning("The server did not acknowledge the last write.")
+            self._is_flushed = self._was_answered
 
     async def _stay_connected(self) -> None:
         status, endpoint, pause = self.status, self._settings.endpoint, FIRST_RETRY
@@ -141,6 +145,7 @@ class OpcUaLink:
                 raise InputError("\n".join(problems))
             self._exchange.pin_namespaces()
             gc.freeze()  # a full collection of all that start-up made would pause the link
+        self._port.begin_connection()
         self.status.connections += 1
         self.status.connected, self.status.detail = True, ""
         log.info("Connected to %s, security %s.", self._settings.endpoint, self._session.policy)
@@ -214,9 +219,10 @@ class OpcUaLink:
         if (values := self._port.take_outputs()) is None:
             return
         wanted = ~np.isnan(values)
-        self._is_writing = True
+        self._is_writing, self._was_answered = True, False
         try:
-            await self._exchange.write(values, wanted)
+            await self._exchange.write(values, wanted, self._port.limits())
+            self._was_answered = True
         finally:
             self._is_writing = False
             refused = wanted & (self._exchange.statuses >= UNCERTAIN)
