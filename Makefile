@@ -11,7 +11,7 @@ PEER := $(if $(shell command -v npm),tests/peers/node_modules/.installed)
 # measure is their library, soak has its own target, and records needs a folder of records.
 BENCHMARKS ?= $(filter-out measure soak records,$(basename $(notdir $(sort $(wildcard benchmarks/*.py)))))
 
-.PHONY: help demo test lint docs bench soak
+.PHONY: help demo test installs lint docs bench soak
 
 help:  ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile | expand -t 14
@@ -21,6 +21,9 @@ demo: $(PRODUCT)  ## Tune a loop, then control a simulated plant over OPC UA
 
 test: $(TOOLS) $(PEER)  ## Run the tests
 	$(BIN)/pytest -n $(WORKERS) --dist loadfile
+
+installs:  ## Install from a wheel and from a git URL, and run the demo from each
+	PYTHON=$(PYTHON) tools/try_installs.sh
 
 lint: $(TOOLS)  ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

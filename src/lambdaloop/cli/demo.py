@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from lambdaloop.runtime.running import Runtime
     from lambdaloop.verify.demo import Play
 
-SPEED = 4
+SPEED = 5
 """The plant on the rig is this much quicker than the published one, to keep the demo short."""
 _GIVE_UP = 120.0  # seconds
 
