@@ -95,7 +95,7 @@ class Recording:
         self.names: list[str] = self.about["names"]
         self.period: float = self.about["period"]
         self.row_of = {name: row for row, name in enumerate(self.names)}
-        first = self._one("SELECT min(scan) FROM snapshots") or 0
+        first = self._one("SELECT min(scan) FROM blocks") or 0
         end = self._one("SELECT scan + count FROM blocks ORDER BY scan DESC LIMIT 1") or 0
         if not isinstance(end, int) or not 0 <= first <= end:
             raise damaged(path, "its scans are out of order")
@@ -128,23 +128,26 @@ class Recording:
         return dict(self._json(self._one(query, max(window.stop - 1, 0)), "its configuration"))
 
     def gaps(self, window: range) -> list[Gap]:
-        """A window that runs to the end also has the gap in which the run ended."""
-        end = math.inf if window.stop == self.whole.stop else window.stop
-        return [gap for gap in self._gaps if window.start <= gap.scan < end]
+        start, end = self._reach(window)
+        return [gap for gap in self._gaps if start <= gap.scan < end]
+
+    def _reach(self, window: range) -> tuple[float, float]:
+        """A run may begin or end in a gap, which belongs to a window at that end."""
+        start = 0 if window.start == self.whole.start else window.start
+        return start, math.inf if window.stop == self.whole.stop else window.stop
 
     def events(self, window: range) -> Iterator[Event]:
-        end = math.inf if window.stop == self.whole.stop else window.stop
         query = "SELECT * FROM events WHERE scan >= ? AND scan < ? ORDER BY scan, rowid"
         last, moment = None, (math.nan, math.nan)
-        for scan, name, text in self._db.execute(query, (window.start, end)):
+        for scan, name, text in self._db.execute(query, self._reach(window)):
             if isinstance(scan, int):
                 last, moment = scan, moment if scan == last else self.moment(scan)
                 yield Event(scan, *moment, str(name), str(text))
 
     def moment(self, scan: int) -> tuple[float, float]:
         """Seconds from the run's first scan, and Unix time. In a gap they are estimates."""
-        if scans := self._last_block("scan <= ?", scan):
-            i = min(scan - int(scans.number[0]), len(scans.number) - 1)
+        if scans := self._last_block("scan <= ?", max(scan, self.whole.start)):
+            i = min(max(scan - int(scans.number[0]), 0), len(scans.number) - 1)
             time = float(scans.time[i] + (scan - scans.number[i]) * self.period)
             return time, time + float(scans.epoch[i])
         return math.nan, math.nan
@@ -226,8 +229,9 @@ class Recording:
 
     def stretches(self, window: range) -> list[range]:
         """From each snapshot to the next, so that they cover the window."""
-        query = "SELECT scan FROM snapshots WHERE scan < ? ORDER BY scan"
-        starts = [scan for (scan,) in self._db.execute(query, (window.stop,))]
+        query = "SELECT scan FROM snapshots WHERE scan > ? AND scan < ? ORDER BY scan"
+        later = self._db.execute(query, (self.whole.start, window.stop))
+        starts = [self.whole.start, *(scan for (scan,) in later)]
         spans = map(range, starts, [*starts[1:], window.stop])
         return [span for span in spans if span.stop > window.start]
 

@@ -71,7 +71,11 @@ class Recorder:
             raise InputError(
                 f"--record-size is too small for these loops. Give {needed} MB or more."
             )
-        self._store = Store(pattern, describe.about(runtime), cap)
+        first: Rows = {
+            "about": [(pack_json(describe.about(runtime)),)],
+            "configurations": [(0, pack_json(describe.configuration(runtime.config)))],
+        }
+        self._store = Store(pattern, first, cap)
         self._cells = _cells(runtime.built.layout)
         self._portion = cap // 16
         self.recorded = 0
@@ -80,7 +84,6 @@ class Recorder:
         self._snapshot: _Snapshot | None = None
         self._asked, self._since_snapshot = False, 0
         self._trouble, self._retry_at = "", -math.inf
-        self._configurations = [(0, pack_json(describe.configuration(runtime.config)))]
         self._orders: deque[Order] = deque()
         self._orders_heard, self._last_order = 0, 0
         self._events: deque[tuple[int, str, str]] = deque()
@@ -232,7 +235,7 @@ class Recorder:
             (o.scan, pack_json(describe.configuration(o.config))) for o in orders if o.config
         ]
         happened: Rows = {
-            "configurations": self._configurations + reloads,
+            "configurations": reloads,
             "commands": [(o.scan, pack_arrays({"commands": o.commands})) for o in orders],
             "events": [(order.scan, "", order.text) for order in orders] + events,
         }
@@ -245,7 +248,6 @@ class Recorder:
             self._retry_at = time.monotonic() + RETRY_AFTER
             return False
         self._since_snapshot += size_of(happened)
-        self._configurations = []
         for queue, done in ((self._orders, orders), (self._events, events)):
             for _ in done:
                 queue.popleft()
@@ -254,7 +256,8 @@ class Recorder:
     def _stored(self, rows: Rows, end: int) -> None:
         for _, count, why in rows["gaps"]:
             log.warning("The recording goes on, after a gap of %d scans: %s.", count, why)
-        self._trouble = ""
+        if rows["blocks"]:
+            self._trouble = ""
         if rows["snapshots"]:
             self._since_snapshot = 0
         self._since_snapshot += size_of({"blocks": rows["blocks"]})

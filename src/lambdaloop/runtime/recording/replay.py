@@ -73,7 +73,9 @@ def replay(recording: Recording, window: range, progress: Progress = lambda *_: 
                 if count < len(scans.number):
                     break
         rest = range(max(reached, window.start), stretch.stop)
-        end = min([rest.stop, *(gap.scan for gap in recording.gaps(stretch))])
+        end = min(
+            [rest.stop, *(gap.scan for gap in recording.gaps(stretch) if gap.scan in stretch)]
+        )
         if end > rest.start:
             result.first_unchecked = result.first_unchecked if result.unchecked else rest.start
             result.unchecked += end - rest.start

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from lambdaloop.errors import InputError
-from lambdaloop.runtime.recording.format import APPLICATION, SCHEMA, VERSION, log_of, pack_json
+from lambdaloop.runtime.recording.format import APPLICATION, SCHEMA, VERSION, log_of
 
 Rows = Mapping[str, Sequence[Sequence[Any]]]
 """By table."""
@@ -59,8 +59,9 @@ def size_of(rows: Rows) -> int:
 class Store:
     """One thread at a time. After an error the file is as it was, and a write may be retried."""
 
-    def __init__(self, pattern: Path, about: Mapping[str, Any], cap: int) -> None:
-        self.path, self._about, self._cap = free_name(pattern), about, cap
+    def __init__(self, pattern: Path, first: Rows, cap: int) -> None:
+        """The file never exists without the `first` rows."""
+        self.path, self._first, self._cap = free_name(pattern), first, cap
         self._created = False
         self._db: sqlite3.Connection | None = None
 
@@ -83,10 +84,7 @@ class Store:
             # An eighth is left for the log.
             while _used(db) + size_of(rows) > self._cap * 7 // 8 and _drop_oldest(db):
                 pass
-            for table, values in rows.items():
-                if values:
-                    marks = ", ".join("?" * len(values[0]))
-                    db.executemany(f"INSERT OR REPLACE INTO {table} VALUES ({marks})", values)
+            _insert(db, rows)
 
     def close(self) -> None:
         if self._db:
@@ -120,7 +118,7 @@ class Store:
                     f"BEGIN; PRAGMA application_id = {int.from_bytes(APPLICATION)};"
                     f"PRAGMA user_version = {VERSION}; {SCHEMA}"
                 )
-                db.execute("INSERT INTO about VALUES (?)", [pack_json(self._about)])
+                _insert(db, self._first)
                 db.commit()
                 db.execute("PRAGMA journal_mode = WAL").fetchall()  # so no reader holds us up
             try:
@@ -129,6 +127,13 @@ class Store:
                 if _taken(self.path):
                     raise
                 draft.rename(self.path)  # FAT has no links
+
+
+def _insert(db: sqlite3.Connection, rows: Rows) -> None:
+    for table, values in rows.items():
+        if values:
+            marks = ", ".join("?" * len(values[0]))
+            db.executemany(f"INSERT OR REPLACE INTO {table} VALUES ({marks})", values)
 
 
 def _used(db: sqlite3.Connection) -> int:
