@@ -57,48 +57,68 @@ class Store:
 
 
 @inline
-def _at(block: Any, part: int, i: int) -> Any:
-    return np.uintp(block.start + 1 + part * block.order + i)  # unsigned: no check for wrapping
+def _at(shape: Any, part: int, i: int) -> Any:
+    start, order = shape
+    return np.uintp(start + 1 + part * order + i)  # unsigned: no check for wrapping
 
 
 @inline
 def _past(block: Any, back: int) -> Any:
     place = block.newest - back
-    return _at(block, _MATRIX + block.order, place + (place < 0) * block.length)
+    return _at(_shape(block), _MATRIX + block.order, place + (place < 0) * block.length)
 
 
-@inner
+@inline
+def _shape(block: Any) -> tuple[int, int]:
+    """Read once: for all that LLVM knows, each store to `numbers` changes the block."""
+    return block.start, block.order
+
+
+@inline
 def respond(block: Any, numbers: Any, now: float) -> float:
     """The output in this scan. The input `now` counts only for a block with no delay at all."""
-    direct = numbers[_past(block, block.direct_delay - 1)] if block.direct_delay else now
-    output = numbers[block.start] * direct
+    shape, output = _shape(block), numbers[np.uintp(block.start)]
+    if output:
+        output *= numbers[_past(block, block.direct_delay - 1)] if block.direct_delay else now
+    if block.order == 1:
+        return float(output + numbers[_at(shape, _C, 0)] * numbers[_at(shape, _STATE, 0)])
     for i in range(block.order):
-        output += numbers[_at(block, _C, i)] * numbers[_at(block, _STATE, i)]
+        output += numbers[_at(shape, _C, i)] * numbers[_at(shape, _STATE, i)]
     return float(output)
 
 
-@inner
+@inline
 def advance(block: Any, numbers: Any, value: float) -> None:
     """Hold this input for one period."""
-    n = block.order
     block.newest = block.newest + 1 if block.newest + 1 < block.length else 0
-    numbers[_past(block, 0)] = value
-    new, old = numbers[_past(block, block.delay)], numbers[_past(block, block.delay + 1)]
+    start, order = _shape(block)
+    newest, new, old = _past(block, 0), _past(block, block.delay), _past(block, block.delay + 1)
+    numbers[newest] = value
+    if order == 1:  # the usual plant, for which a constant lets LLVM drop the loops
+        _integrate((start, np.int64(1)), numbers, numbers[new], numbers[old])
+    else:
+        _integrate((start, order), numbers, numbers[new], numbers[old])
+
+
+@inline
+def _integrate(shape: Any, numbers: Any, new: float, old: float) -> None:
+    n = shape[1]
     for i in range(n):
-        change = numbers[_at(block, _B_NEW, i)] * new + numbers[_at(block, _B_OLD, i)] * old
+        change = numbers[_at(shape, _B_NEW, i)] * new + numbers[_at(shape, _B_OLD, i)] * old
         for k in range(n):
-            change += numbers[_at(block, _MATRIX + i, k)] * numbers[_at(block, _STATE, k)]
-        numbers[_at(block, _CHANGE, i)] = change
+            change += numbers[_at(shape, _MATRIX + i, k)] * numbers[_at(shape, _STATE, k)]
+        numbers[_at(shape, _CHANGE, i)] = change
     for i in range(n):
-        state = _at(block, _STATE, i)
-        numbers[state] = flush(numbers[state] + numbers[_at(block, _CHANGE, i)])
+        state = _at(shape, _STATE, i)
+        numbers[state] = flush(numbers[state] + numbers[_at(shape, _CHANGE, i)])
 
 
 @inner
 def settle(block: Any, numbers: Any, value: float) -> None:
     """As if this input had stood for ever, for a block with no delay."""
+    shape = _shape(block)
     for i in range(block.order):
-        numbers[_at(block, _STATE, i)] = numbers[_at(block, _REST, i)] * value
+        numbers[_at(shape, _STATE, i)] = numbers[_at(shape, _REST, i)] * value
 
 
 @inner

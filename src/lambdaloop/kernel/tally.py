@@ -3,6 +3,7 @@
 from typing import Any
 
 from lambdaloop.kernel.jit import entry, inline
+from lambdaloop.kernel.native import pick
 from lambdaloop.kernel.tiles import record_type
 
 SETTLED = 0.02
@@ -51,12 +52,12 @@ def add_scan(tally: Any, scan: int, sp: float, pv: float, out: float) -> None:
     tally.squared += error * error
     tally.timed += (scan + 0.5) * error
     tally.travel += abs(out - tally.last_out)
-    tally.peak = max(tally.peak, error)
+    tally.peak = pick(error > tally.peak, error, tally.peak)
     if tally.step_from <= scan < tally.step_until:
         if scan == tally.step_from:
             tally.size = tally.target - tally.last_sp
         off = (pv - tally.target) / tally.size
-        tally.beyond = max(tally.beyond, off)
+        tally.beyond = pick(off > tally.beyond, off, tally.beyond)
         if not abs(off) <= SETTLED:
             tally.settled_at = scan + 1
     if scan >= tally.tail_from:
