@@ -28,7 +28,7 @@ body {{ font: 15px/1.5 system-ui, sans-serif; color: {INK}; max-width: 1080px;
 table {{ border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums }}
 th, td {{ padding: .25em 1.2em .25em 0; border-bottom: 1px solid #d9dee3; text-align: left }}
 h2 {{ margin-top: 1.8em }}
-pre {{ background: #f3f5f7; padding: .8em; overflow-x: auto }}
+pre {{ background: #f3f5f7; padding: .8em; white-space: pre-wrap }}
 .good {{ color: {GREEN} }} .doubtful {{ color: {AMBER} }} .bad {{ color: {RED} }}
 """
 

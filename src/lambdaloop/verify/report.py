@@ -10,13 +10,14 @@ from lambdaloop import charts
 from lambdaloop.config import Config, tuned
 from lambdaloop.config.edit import flow
 from lambdaloop.config.process import model_data
-from lambdaloop.config.scenario import Bounds, Score
+from lambdaloop.config.scenario import Bounds, Scenario, Score
 from lambdaloop.errors import InputError
 from lambdaloop.links.simulated import as_measured
 from lambdaloop.pid import PID
 from lambdaloop.tuning import forms
 from lambdaloop.tuning.margins import Feedback
 from lambdaloop.verify import figures, verdict
+from lambdaloop.verify.events import in_order
 from lambdaloop.verify.groups import parts_of
 from lambdaloop.verify.rest import is_linear
 from lambdaloop.verify.scores import SCORES
@@ -51,7 +52,7 @@ def _text(text: str, tag: str = "p", style: str = "") -> str:
 def _number(value: float | None) -> str:
     if value is None or math.isnan(value):
         return "–"
-    return "∞" if math.isinf(value) else f"{float(f'{value:.4g}'):g}"
+    return "∞" if math.isinf(value) else f"{float(f'{value:.4g}'):.10g}"
 
 
 def _verdict(config: Config, results: Results) -> Iterator[str]:
@@ -76,7 +77,7 @@ def _verdict(config: Config, results: Results) -> Iterator[str]:
 def _checked(result: Result) -> str:
     scenario, plants = result.scenario, sum(len(s.family) for s in result.sweeps.values())
     count = sum(map(len, (*scenario.expect.values(), *scenario.expect_worst.values())))
-    parts = ["stable and at rest", f"{count} expectation{'s' * (count != 1)}"]
+    parts = ["stability", f"{count} expectation{'s' * (count != 1)}"]
     return ", ".join(parts + [f"{plants:,} plants"] * bool(plants))
 
 
@@ -88,7 +89,12 @@ def _loop(config: Config, name: str) -> Iterator[str]:
     assert loop.plant_model
     plant = model_data(loop.plant_model) | loop.plant.model_dump(mode="json", exclude_unset=True)
     lines = [f"model: {flow(model_data(loop.model.model))}"] if loop.model else []
-    yield _text("\n".join([*lines, f"plant: {flow(plant)}"]), "pre")
+    lines += [f"plant: {flow(plant)}"]
+    limits = {"limits": [*config.out_limits(name)]}
+    lines += [f"out: {flow(limits | loop.out.model_dump(include={'rate'}, exclude_none=True))}"]
+    yield _text("\n".join(lines), "pre")
+    if not (loop.pid or loop.imc or loop.schedule):
+        yield _text("These gains were tuned from the model, and are not yet saved in the file.")
     points = dict(enumerate(loop.schedule.points)) if loop.schedule else {}
     places: dict[str, int | None] = {f" at {point.at:g}": i for i, point in points.items()}
     places = places or {"": None}
@@ -152,8 +158,16 @@ def _scenario(config: Config, title: str, result: Result, drawn: Sequence[str]) 
         band = sweeps[name].band if name in sweeps else None
         yield _text(name, "h3")
         yield charts.embed(figures.trend(config, parts[name], name, lines, band))
+        yield _events(parts[name], name)
         if name in sweeps:
             yield from _sweep(sweeps[name])
+
+
+def _events(scenario: Scenario, name: str) -> str:
+    told = [f"at {event.at:g} s, {figures.describe(event, name)}" for event in in_order(scenario)]
+    if (more := len(told) - figures.MOST_EVENTS) > 0:
+        told[-more:] = [f"and {more:,} more"]
+    return _text(f"Events: {'; '.join(told) or 'none'}.")
 
 
 def _expectations(result: Result) -> Iterator[list[str]]:

@@ -27,9 +27,10 @@ _STILL = 1e-6  # of the largest error
 
 class End(IntEnum):
     AT_REST = 0
-    OFF_SETPOINT = 1
-    MOVING = 2
-    DIVERGED = 3
+    CUT_SHORT = 1
+    OFF_SETPOINT = 2
+    MOVING = 3
+    DIVERGED = 4
 
 
 def ends(
@@ -39,14 +40,15 @@ def ends(
     loop, model = config.loops[name], _plant(config, name)
     low, high = loop.pv.valid_range
     result = np.zeros(len(tallies), np.int64)
+    allowed = np.maximum(LEFT * tallies["peak"], _excused(config, name, model))
+    if _must_reach_setpoint(config, scenario, name):
+        free = _free(config, name, tallies)
+        result[in_auto & free & (tallies["tail_error"] > allowed)] = End.OFF_SETPOINT
+    with np.errstate(invalid="ignore"):
+        result[in_auto & (tallies["pv_high"] - tallies["pv_low"] > allowed)] = End.MOVING
     quiet = scenario.duration - quiet_from(scenario)
-    if quiet >= max(FAIR_TIME * total_time(model), FAIR_SHARE * scenario.duration):
-        allowed = np.maximum(LEFT * tallies["peak"], _excused(config, name, model))
-        if _must_reach_setpoint(config, scenario, name):
-            free = _free(config, name, tallies)
-            result[in_auto & free & (tallies["tail_error"] > allowed)] = End.OFF_SETPOINT
-        with np.errstate(invalid="ignore"):
-            result[in_auto & (tallies["pv_high"] - tallies["pv_low"] > allowed)] = End.MOVING
+    if quiet < max(FAIR_TIME * total_time(model), FAIR_SHARE * scenario.duration):
+        result[result != End.AT_REST] = End.CUT_SHORT
     inside = (tallies["pv_low"] >= low) & (tallies["pv_high"] <= high)
     lost = ~inside & ~_by_hand(config, scenario, name)
     result[lost | ~np.isfinite(tallies["absolute"] + tallies["travel"])] = End.DIVERGED
@@ -155,7 +157,11 @@ def unrest(
     end = ends(config, scenario, name, tally, in_auto)[0]
     linear = keeps_its_gains(scenario, name) and is_linear(config, name)
     cure = "Retune it, or lengthen duration"
-    if (in_auto or end) and linear and is_unstable(config, name, _plant(config, name)):
+    if (
+        (in_auto or end == End.DIVERGED)
+        and linear
+        and is_unstable(config, name, _plant(config, name))
+    ):
         yield Failure(name, "is unstable on its plant. Retune it")
     elif end == End.DIVERGED:
         low, high = loop.pv.valid_range

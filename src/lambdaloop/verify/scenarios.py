@@ -67,7 +67,7 @@ def _saturation(room: _Room) -> _Plan:
     # Where the setpoint's range ends before the output's does, a load uses up the rest.
     load = step / room.gain - 1.1 * room.to_out_limit
     if abs(step) < reach < math.inf and abs(room.gain * load) < abs(step) + room.behind:
-        return [*plan, (0.5, {"load": load}), (1, {"setpoint": room.pv}), (1, {"load": 0.0})]
+        plan.append((0.5, {"load": load}))
     return [*plan, (1, {"setpoint": room.pv})]
 
 

@@ -80,7 +80,7 @@ def score_table(tallies: NDArray[np.void], period: float) -> dict[Score, NDArray
         "iae": tallies["absolute"] * period,
         "ise": tallies["squared"] * period,
         "itae": tallies["timed"] * period**2,
-        "overshoot": tallies["beyond"],
+        "overshoot": tallies["beyond"].round(6),  # so that rounding error is not an overshoot
         "settling": settling,
         "travel": tallies["travel"],
     }
