@@ -120,7 +120,9 @@ def test_the_worst_plant_pasted_back_gives_its_scores_inside_the_band(loop, othe
 def test_an_inner_plant_that_upsets_the_outer_loop_is_not_stable():
     outer = {"model": {"gain": 1, "lags": [10], "delay": 1}, "pid": {"kc": 3, "ti": 4}}
     inner = INNER | {"uncertainty": {"gain": [0.05, 1], "samples": 0}}
-    sweep = verified({"L": outer, "inner": inner}, EVENTS[:1], 300).sweeps["inner"]
+    sweep = verified({"L": outer, "inner": inner}, [{"at": 0, "setpoint": 50.1}], 300).sweeps[
+        "inner"
+    ]
     assert sweep.stable.tolist() == [False, True]
 
 
