@@ -64,6 +64,12 @@ def conclude(results: "Results", *, as_json: bool) -> None:
         print_json(verdict.as_json(results))
     else:
         _show(results)
+    give_verdict(results, as_json=as_json)
+
+
+def give_verdict(results: "Results", *, as_json: bool) -> None:
+    from lambdaloop.verify import verdict
+
     sys.stdout.flush()  # ahead of the failures, where both go to one pipe
     for line in verdict.failure_lines(results):
         print(line, file=sys.stderr)

@@ -67,6 +67,9 @@ class Measurement(Section):
     filter: Time = 0.0
     """A lag on the value. It is counted in the margins."""
 
+    def lasting_after(self, period: float) -> float:
+        return max(5.0, 10 * period) if self.bad_after is None else self.bad_after
+
     @property
     def valid_range(self) -> tuple[float, float]:
         low, high = self.range

@@ -37,7 +37,7 @@ class Child:
         self._news = Semaphore(0)
         self.log: deque[str] = deque(maxlen=10_000)
         self.process = subprocess.Popen(
-            [sys.executable, *self.PROGRAM, *map(str, arguments)],
+            [sys.executable, "-P", *self.PROGRAM, *map(str, arguments)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
@@ -103,7 +103,7 @@ def _keep(stream: IO[str], lines: deque[str], tell: Callable[[], object]) -> Non
 
 
 class RigProcess(Child):
-    def __init__(self, path: Path, *options: object, port: int | None = None) -> None:
+    def __init__(self, path: Path | str, *options: object, port: int | None = None) -> None:
         super().__init__("rig", path, *options, *(() if port is None else ("--port", port)))
         self.endpoint, self.port = "", 0
 
@@ -115,7 +115,10 @@ class RigProcess(Child):
 
 @contextmanager
 def running_rig(
-    path: Path, *options: object, port: int | None = None, cancelled: Callable[[], bool] = bool
+    path: Path | str,
+    *options: object,
+    port: int | None = None,
+    cancelled: Callable[[], bool] = bool,
 ) -> Iterator[RigProcess]:
     """`lambdaloop rig`, once it serves: on the file's port, or with 0 on a free one."""
     with RigProcess(path, *options, port=port) as rig:

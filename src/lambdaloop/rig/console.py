@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Self, TypeVar
@@ -54,7 +55,7 @@ class Console:
         self._writes = Channels(distinct.values(), INPUT)
         self._runner, self._session = asyncio.Runner(), Session(self._settings)
         self._exchange = Exchange(self._session, self._reads.points, self._writes.points)
-        self._connections, self._is_connected = 0, False
+        self._has_connected, self._good_until = False, -math.inf
 
     def read(self) -> dict[Key, float]:
         """As of one moment, unless the server limits the size of a request."""
@@ -76,11 +77,13 @@ class Console:
     def _call(self, work: Callable[[], Awaitable[T]]) -> T:
         async def connected() -> T:
             try:
-                if not self._is_connected:
+                # Between calls nothing keeps the session alive.
+                if time.monotonic() > self._good_until:
                     await self._connect()
+                self._good_until = time.monotonic() + self._session.timeout / 2
                 return await work()
             except (Renumbered, *FAULTS) as error:
-                self._is_connected = False
+                self._good_until = -math.inf
                 self._session.drop()
                 raise Unreachable(f"{self._settings.endpoint}: {explain(error)}") from None
 
@@ -92,9 +95,9 @@ class Console:
         # What cannot be written is found out by whoever tries.
         if bad := [f"{at}: {text}" for at, text in problems.items() if "not writable" not in text]:
             raise InputError("\n".join(bad[:10]))
-        if not self._connections:
+        if not self._has_connected:
             self._exchange.pin_namespaces()
-        self._connections, self._is_connected = self._connections + 1, True
+        self._has_connected = True
 
     def __enter__(self) -> Self:
         return self

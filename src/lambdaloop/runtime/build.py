@@ -100,13 +100,12 @@ def _row(config: Config, slot: Slot, writing: bool, pids: dict[str, PID]) -> Row
 
 def _measurement(pv: Measurement, period: float) -> Row:
     low, high = pv.valid_range
-    bad_after = max(5.0, 10 * period) if pv.bad_after is None else pv.bad_after
     return {
         "valid_low": low,
         "valid_high": high,
         "stale_after": pv.stale_after or 3 * period,
         "frozen_after": pv.frozen_after or math.inf,
-        "bad_after": bad_after + 1e-6 * period,  # a sum of periods is not exact
+        "bad_after": pv.lasting_after(period) + 1e-6 * period,  # a sum of periods is not exact
         "accept_uncertain": pv.accept_uncertain,
         "smoothing": math.exp(-period / pv.filter) if pv.filter else 0.0,
     }

@@ -64,9 +64,11 @@ class Runtime:
         simulate: bool = False,
         tape_slots: int = 0,
         portable: bool | None = None,
+        vet: bool = True,
     ) -> None:
         self.write, self.simulate = write, simulate
-        self._vet(config)
+        if vet:  # a rig may be given gains that no plant should
+            self._vet(config)
         self.built = build(
             config, writing=write or simulate, run_id=1 + secrets.randbelow(LAST_COUNT)
         )

@@ -35,7 +35,7 @@ def write_report(path: Path, config: Config, results: Results) -> None:
     parts = [*_verdict(config, results)]
     if len(drawn) < len(config.loops):
         parts += [
-            _text(f"{len(drawn)} of the {len(config.loops):,} loops are drawn, failed first.")
+            tagged(f"{len(drawn)} of the {len(config.loops):,} loops are drawn, failed first.")
         ]
     for name in drawn:
         parts += _loop(config, name)
@@ -44,20 +44,20 @@ def write_report(path: Path, config: Config, results: Results) -> None:
     charts.write_page(path, f"Verification of {Path(config.file).name}", parts)
 
 
-def _text(text: str, tag: str = "p", style: str = "") -> str:
+def tagged(text: str, tag: str = "p", style: str = "") -> str:
     attribute = f' class="{style}"' if style else ""
     return f"<{tag}{attribute}>{escape(text)}</{tag}>"
 
 
-def _number(value: float | None) -> str:
+def figure_text(value: float | None) -> str:
     if value is None or math.isnan(value):
         return "–"
     return "∞" if math.isinf(value) else f"{float(f'{value:.4g}'):.10g}"
 
 
 def _verdict(config: Config, results: Results) -> Iterator[str]:
-    yield _text(verdict.summary(results), "h2", "good" if verdict.passed(results) else "bad")
-    yield from (_text(line, style="bad") for line in verdict.failure_lines(results))
+    yield tagged(verdict.summary(results), "h2", "good" if verdict.passed(results) else "bad")
+    yield from (tagged(line, style="bad") for line in verdict.failure_lines(results))
     rows = (
         [
             title,
@@ -68,7 +68,7 @@ def _verdict(config: Config, results: Results) -> Iterator[str]:
         for title, r in results.items()
     )
     yield charts.table(["Scenario", "Result", "Duration", "Checked"], rows)
-    yield _text(
+    yield tagged(
         f"Simulated by lambdaloop {lambdaloop.__version__} at a period of {config.period:g} s. "
         f"SHA-256 of the configuration: {config.digest}"
     )
@@ -83,23 +83,23 @@ def _checked(result: Result) -> str:
 
 def _loop(config: Config, name: str) -> Iterator[str]:
     loop = config.loops[name]
-    yield _text(f"Loop {name}", "h2")
+    yield tagged(f"Loop {name}", "h2")
     if loop.description:
-        yield _text(loop.description)
+        yield tagged(loop.description)
     assert loop.plant_model
     plant = model_data(loop.plant_model) | loop.plant.model_dump(mode="json", exclude_unset=True)
     lines = [f"model: {flow(model_data(loop.model.model))}"] if loop.model else []
     lines += [f"plant: {flow(plant)}"]
     limits = {"limits": [*config.out_limits(name)]}
     lines += [f"out: {flow(limits | loop.out.model_dump(include={'rate'}, exclude_none=True))}"]
-    yield _text("\n".join(lines), "pre")
+    yield tagged("\n".join(lines), "pre")
     if not (loop.pid or loop.imc or loop.schedule):
-        yield _text("These gains were tuned from the model, and are not yet saved in the file.")
+        yield tagged("These gains were tuned from the model, and are not yet saved in the file.")
     points = dict(enumerate(loop.schedule.points)) if loop.schedule else {}
     places: dict[str, int | None] = {f" at {point.at:g}": i for i, point in points.items()}
     places = places or {"": None}
     if loop.imc:
-        yield _text(f"Internal model control, λ = {tuned.imc_design(config, name).lam:.4g} s.")
+        yield tagged(f"Internal model control, λ = {tuned.imc_design(config, name).lam:.4g} s.")
     else:
         for place, point in places.items():
             yield from _gains(tuned.running_pid(config, name, point), place)
@@ -110,7 +110,7 @@ def _loop(config: Config, name: str) -> Iterator[str]:
             on_plant = tuned.feedback(config, name, process=process)
             closed |= {"plant": on_plant} if on_plant != closed["model"] else {}
     except InputError as error:
-        yield _text(f"No margins: {error}", style="bad")
+        yield tagged(f"No margins: {error}", style="bad")
         return
     if known := {label: each for label, each in closed.items() if each}:
         yield _margins(known)
@@ -122,13 +122,13 @@ def _gains(pid: PID, place: str) -> Iterator[str]:
     for form, label in _FORMS.items():
         try:
             gains = forms.gains(pid, form).items()
-            rows.append([label, ", ".join(f"{key} = {_number(abs(x))}" for key, x in gains)])
+            rows.append([label, ", ".join(f"{key} = {figure_text(abs(x))}" for key, x in gains)])
         except InputError as error:
             rows.append([label, str(error).partition(". Use")[0]])
     rows.append(["action", "reverse" if (pid.kp or pid.ki or pid.kd) > 0 else "direct"])
     rows.append(["setpoint weights", f"b = {pid.b:g}, c = {pid.c:g}"])
     if pid.tf:
-        rows.append(["derivative filter", f"tf = {_number(pid.tf)}"])
+        rows.append(["derivative filter", f"tf = {figure_text(pid.tf)}"])
     if len(pid.filter_num) + len(pid.filter_den) > 2:
         rows.append(["filter", flow({"num": [*pid.filter_num], "den": [*pid.filter_den]})])
     yield charts.table(["Form", f"Gains{place}, in engineering units and seconds"], rows)
@@ -138,7 +138,7 @@ def _margins(loops: Mapping[str, Feedback]) -> str:
     rows = []
     for label, loop in loops.items():
         m = loop.margins
-        found = [f"{m.ms:.2f}", _number(m.gain), _number(m.gain_down), f"{m.phase:.0f}°"]
+        found = [f"{m.ms:.2f}", figure_text(m.gain), figure_text(m.gain_down), f"{m.phase:.0f}°"]
         rows.append([label, *([*found, f"{m.delay:.3g} s"] if m.stable else ["unstable", *"––––"])])
     header = ["Ms", "Gain may rise by", "Gain may fall by", "Phase margin", "Delay margin"]
     return charts.table(["Margins on the", *header], rows)
@@ -147,8 +147,8 @@ def _margins(loops: Mapping[str, Feedback]) -> str:
 def _scenario(config: Config, title: str, result: Result, drawn: Sequence[str]) -> Iterator[str]:
     scenario, outcome, sweeps, _ = result
     word, style = ("passed", "good") if outcome.passed else ("FAILED", "bad")
-    yield _text(f"Scenario {title}: {word}", "h2", style)
-    rows = ([name, *map(_number, scores.values())] for name, scores in outcome.scores.items())
+    yield tagged(f"Scenario {title}: {word}", "h2", style)
+    rows = ([name, *map(figure_text, scores.values())] for name, scores in outcome.scores.items())
     yield charts.table(["Loop", *SCORES], rows)
     if expected := [*_expectations(result)]:
         yield charts.table(["Loop", "Expected", "Found"], expected)
@@ -156,7 +156,7 @@ def _scenario(config: Config, title: str, result: Result, drawn: Sequence[str]) 
     stirred = [name for name in drawn if parts[name].events or name in failed] or drawn
     for name, lines in figures.sketch(config, scenario, stirred).items():
         band = sweeps[name].band if name in sweeps else None
-        yield _text(name, "h3")
+        yield tagged(name, "h3")
         yield charts.embed(figures.trend(config, parts[name], name, lines, band))
         yield _events(parts[name], name)
         if name in sweeps:
@@ -167,17 +167,17 @@ def _events(scenario: Scenario, name: str) -> str:
     told = [f"at {event.at:g} s, {figures.describe(event, name)}" for event in in_order(scenario)]
     if (more := len(told) - figures.MOST_EVENTS) > 0:
         told[-more:] = [f"and {more:,} more"]
-    return _text(f"Events: {'; '.join(told) or 'none'}.")
+    return tagged(f"Events: {'; '.join(told) or 'none'}.")
 
 
 def _expectations(result: Result) -> Iterator[list[str]]:
     for name, expect in result.scenario.expect.items():
         for score, bounds in expect.items():
-            yield [name, _bounds(score, bounds), _number(result.outcome.scores[name][score])]
+            yield [name, _bounds(score, bounds), figure_text(result.outcome.scores[name][score])]
     for name, expect in result.scenario.expect_worst.items():
         for score, bounds in expect.items():
             spread = result.sweeps[name].spread(score)
-            found = f"{_number(spread['min'])} to {_number(spread['max'])}"
+            found = f"{figure_text(spread['min'])} to {figure_text(spread['max'])}"
             yield [name, f"{_bounds(score, bounds)} on every plant", found]
 
 
@@ -187,8 +187,8 @@ def _bounds(score: Score, bounds: Bounds) -> str:
 
 
 def _sweep(sweep: Sweep) -> Iterator[str]:
-    yield _text(sweep.summary(), style="" if sweep.stable.all() else "bad")
-    rows = ([key, *(_number(sweep.spread(score)[key]) for score in SCORES)] for key in SPREAD)
-    worst = ["worst plant", *map(_number, sweep.scores_of(sweep.worst).values())]
+    yield tagged(sweep.summary(), style="" if sweep.stable.all() else "bad")
+    rows = ([key, *(figure_text(sweep.spread(score)[key]) for score in SCORES)] for key in SPREAD)
+    worst = ["worst plant", *map(figure_text, sweep.scores_of(sweep.worst).values())]
     yield charts.table(["Over all plants", *SCORES], [*rows, worst])
-    yield _text(f"plant: {flow(sweep.family.as_plant(sweep.worst))}  # the worst", "pre")
+    yield tagged(f"plant: {flow(sweep.family.as_plant(sweep.worst))}  # the worst", "pre")

@@ -1,0 +1,362 @@
+"""Each fault begins with the loop lent, and gives what it found or raises `Unmet`."""
+
+import signal
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from lambdaloop.kernel.codes import Mode, Quality, Reason, Shed
+from lambdaloop.kernel.image import LAST_COUNT
+from lambdaloop.kernel.world import SENSOR_FAULTS
+from lambdaloop.verify.acceptance.trial import NUDGE, STEP, Inapplicable, Trial, expect
+
+Walk = Callable[[Trial], str]
+
+
+class Fault(NamedTuple):
+    title: str
+    must: str
+    walk: Walk
+
+
+FAULTS: dict[str, Fault] = {}
+
+_SHED_FOR_GOOD = "Shed within the time-out and a scan; no step; no return by itself"
+
+
+def fault(name: str, title: str, must: str) -> Callable[[Walk], Walk]:
+    return lambda walk: FAULTS.setdefault(name, Fault(title, must, walk)).walk
+
+
+def _reports(t: Trial, *reasons: Reason) -> str:
+    t.until(lambda: t.state().reason in reasons, "the gateway does not report it")
+    return f'reports "{t.state()._replace(shed_reason=0).why}"'
+
+
+def _move_by_hand(t: Trial) -> None:
+    start, way = t["APPLIED"], 2 * NUDGE * t.span * t.roomy_side
+    t.do(f"in manual, move the {t.target} to about {start + way:.4g}.", MOVE_TO=start + way)
+    t.until(lambda: (t["APPLIED"] - start) / way > 0.5, "the operator could not move the target")
+
+
+@fault("operator", "The operator takes it back, moves it, and requests", "No step either way")
+def _(t: Trial) -> str:
+    t.take_back()
+    back = t.no_step(t.last_change("GRANTED"), "shed")
+    t.cleared(Shed.OPERATOR)
+    with t.doing("stay ready to move it by hand.", "go on.", LOCAL_AUTO=False):
+        _move_by_hand(t)
+        t.tracks()
+        return f"{t.words(back)} at the shed, {t.words(t.lend())} at the grant"
+
+
+@fault("moving", "A request while the local controller is moving", "Granted with no step")
+def _(t: Trial) -> str:
+    t.take_back()
+    start, way = t["APPLIED"], (t.loop.process_sign or 1) * t.roomy_side * 3 * t.nudge
+    t.aim(t["PV"])
+    if t.target == "setpoint":
+        _move_by_hand(t)
+    else:
+        t.do(
+            "in local automatic, change the setpoint a little.",
+            LOCAL_AUTO=1,
+            LOCAL_SP=t["PV"] + way,
+        )
+        t.until(lambda: abs(t["APPLIED"] - start) > STEP * t.span, "it does not move", extra=60)
+    t.request()
+    return f"granted, {t.words(t.granted())}"
+
+
+@fault("interlock", "Interlock", "The DCS wins; the gateway tracks")
+def _(t: Trial) -> str:
+    trip = t["APPLIED"] + NUDGE * t.span * t.roomy_side
+    with t.doing("trip the interlock.", "reset the interlock.", INTERLOCK=True, TRIP_TO=trip):
+        t.until(lambda: not t["GRANTED"], "the DCS did not shed")
+        t.cleared(Shed.INTERLOCK)
+        t.watch(2 * t.scan)
+        has_won = not t.station.is_a_rig or abs(t["APPLIED"] - trip) < STEP * t.span
+        expect(has_won, "the target is not at the interlock's value")
+        t.tracks()
+        return f"reason 6, VALUE follows to {t['APPLIED']:.4g}"
+
+
+def _no_windup(t: Trial, reset: str, limit: str, instruction: str) -> str:
+    """With external reset, VALUE stays within reach of what is in effect. Without, it runs on."""
+    side, pid = t.roomy_side, t.pid
+    way = (t.loop.process_sign or 1) * side * t.nudge
+    end, edge = ("HIGH", 2) if side > 0 else ("LOW", 1)
+    text = instruction.format(end=end.lower(), value=t[reset])
+    with t.doing(text, "put that limit back.", **{limit + end: t[reset]}):
+        t.aim(sp := t["PV"] + way)
+        t.until(lambda: t["LIMITED"] in (edge, 3), f"LIMITED does not become {edge}")
+        since, held = t.now, t[reset]
+        ti = abs(pid.kp / pid.ki) if pid and pid.ki else 0.0
+        dwell = min(max(4 * ti, 20 * t.scan), 24 * t.timeout)
+        t.watch(dwell)
+        beyond = side * (t["VALUE"] - t[reset])
+        if pid:
+            memory = max(t.loop.tracking_time or ti, ti, t.scan) + 3 * t.scan
+            error = max(abs(sp - pv) for pv in t.history("PV", since))
+            reach = (abs(pid.kp) + abs(pid.ki) * memory) * error + STEP * t.span
+            expect(beyond <= reach, f"VALUE wound up to {beyond / t.span:.1%} past the limit")
+        t.aim(t["PV"] - way)
+        t.until(lambda: side * (t[reset] - held) < 0, "it does not leave the limit", extra=dwell)
+        expect(all(t.history("GRANTED", since)), "the loop was shed")
+    return f"VALUE {beyond / t.span:.1%} past the limit after {dwell:.3g} s, and then left it"
+
+
+@fault("limits", "The DCS's limits are tighter than ours", "No windup")
+def _(t: Trial) -> str:
+    reset = "ACHIEVED" if t.target == "setpoint" else "APPLIED"
+    return _no_windup(t, reset, "", "set the DCS's {end} limit to {value:.4g}.")
+
+
+@fault("saturated", "The DCS's valve is saturated under our setpoint", "No windup")
+def _(t: Trial) -> str:
+    if t.target != "setpoint":
+        raise Inapplicable("only for target: setpoint")
+    text = "limit the block's output, so that {value:.4g} is as {end} as it can go."
+    return _no_windup(t, "ACHIEVED", "REACH_", text)
+
+
+def _bad_measurement(word: str, quality: Quality, t: Trial) -> str:
+    if quality == Quality.UNCERTAIN and t.loop.pv.accept_uncertain:
+        raise Inapplicable("the loop has accept_uncertain")
+    since, spoilt = t.now, SENSOR_FAULTS.index(word.lower())
+    with t.doing(f"make the measurement {word}.", "make the measurement good.", SENSOR=spoilt):
+        t.until(lambda: t.state().quality != Quality.GOOD, "the gateway does not notice")
+        state, noticed = t.state(), t.now
+        expect(state.mode == Mode.HOLD or not t["READY"], f"the gateway is in {state}, not in hold")
+        t.until(lambda: not t["READY"], "READY is not dropped", extra=t.bad_after)
+        lasted = t.samples[-1].late - t.samples[since].early
+        expect(lasted >= t.bad_after - 2 * t.scan, f"READY is dropped after only {lasted:.2f} s")
+        settled = t.samples[noticed].late + 3 * t.scan
+        held = [
+            s.tags[t.name, "VALUE"]
+            for s in t.samples
+            if s.early > settled and s.tags[t.name, "GRANTED"]
+        ]
+        expect(not held or max(held) - min(held) <= 1e-4 * t.span, "VALUE moved on a bad value")
+        found = t.shed(Shed.NOT_READY, after="READY", within=t.scan)
+        t.undisturbed(since, *t.others)
+    t.stays_with_the_dcs()
+    return f"held for {lasted:.2f} s; {found}; {_others(t)}"
+
+
+def _others(t: Trial) -> str:
+    return f"{', '.join(t.others)} went on" if t.others else "no other loop to watch"
+
+
+for _word, _quality in (
+    ("Bad", Quality.BAD),
+    ("Uncertain", Quality.UNCERTAIN),
+    ("NaN", Quality.NOT_A_NUMBER),
+):
+    fault(_word.lower(), f"Measurement {_word}", "Hold, then shed if it lasts; other loops go on")(
+        partial(_bad_measurement, _word, _quality)
+    )
+
+
+@fault("late-write", "A write lands late", "The old value is not applied")
+def _(t: Trial) -> str:
+    t.proxy.hold()
+    t.watch(t.scan / 2)
+    held, beat = t["VALUE"], (t["EDGE_BEAT"] - 4) % LAST_COUNT + 1
+    old = held + NUDGE * t.span * t.roomy_side
+    t.console.write({(t.name, "VALUE"): old, (t.name, "EDGE_BEAT"): beat})
+    t.until(lambda: t["BEAT_ECHO"] == beat, "the DCS did not see the late write")
+    since = t.now
+    t.watch(t.scan)
+    t.proxy.restore()
+    expect(t["GRANTED"], "the loop was shed")
+    closest = min(abs(applied - old) for applied in t.history("APPLIED", since))
+    expect(closest > NUDGE * t.span * 0.75, "the old value was applied")
+    t.undisturbed(since, t.name)
+    return f"a value {NUDGE:.0%} off, with a beat 3 behind, was passed over"
+
+
+@fault("refused", "One item of a write is refused", "The beat stops for that loop alone")
+def _(t: Trial) -> str:
+    since = t.now
+    with t.doing("make VALUE read-only.", "make VALUE writable.", REFUSE=True):
+        said = _reports(t, Reason.WRITE_REFUSED)
+        found = t.shed(Shed.BEAT_LOST, Shed.NOT_READY)
+        t.undisturbed(since, *t.others)
+    t.stays_with_the_dcs()
+    return f"{found}; {said}; {_others(t)}"
+
+
+@fault("writes-lost", "Writes lost", "Shed; the gateway reports which")
+def _(t: Trial) -> str:
+    text = "stop the gateway's five tags from reaching the controller."
+    with t.doing(text, "let them through again.", DROP=True):
+        found = t.shed(Shed.BEAT_LOST)
+        said = _reports(t, Reason.WRITES_LOST, Reason.WRITE_REFUSED)
+    t.stays_with_the_dcs()
+    return f"{found}; {said}"
+
+
+@fault("reads-lost", "Reads lost", "Shed; the gateway reports which")
+def _(t: Trial) -> str:
+    t.proxy.swallow("replies")
+    found, said = t.shed(Shed.BEAT_LOST), _reports(t, Reason.READS_LOST)
+    t.proxy.cut()  # a stream that has lost bytes is of no more use
+    t.proxy.restore()
+    t.stays_with_the_dcs()
+    return f"{found}; {said}"
+
+
+@fault("frozen", "Controller frozen behind a live server", "READY drops; no more integrating")
+def _(t: Trial) -> str:
+    t.aim(t["PV"] + t.nudge)
+    with t.doing("stop the controller, but not its server.", "start the controller.", FROZEN=True):
+        t.until(lambda: not t["READY"], "READY is not dropped")
+        said = _reports(t, Reason.DCS_SILENT)
+        t.tracks()
+        since = t.now
+        t.watch(10 * t.scan)
+        expect(len(set(t.history("VALUE", since + 1))) == 1, "VALUE goes on moving")
+    t.until(lambda: not t["GRANTED"], "the DCS did not shed when it ran again")
+    moved = t.no_step(t.last_change("GRANTED"), "shed")
+    t.stays_with_the_dcs()
+    return f"{said}; shed when it ran again, {t.words(moved)}"
+
+
+@fault("restart", "Server restarted, namespaces renumbered", "Reconnects, tracks, no wrong tag")
+def _(t: Trial) -> str:
+    connections, strays = t.view()["connections"], t.samples[-1].tags.get((None, "STRAY_WRITES"))
+    t.do("restart the OPC UA server, with its namespaces in a new order if you can.", RESTART=True)
+    t.until(lambda: t.view()["connections"] > connections, "the gateway does not reconnect", 60)
+    t.ready()
+    t.take_back()
+    t.stays_with_the_dcs()
+    expect(t.samples[-1].tags.get((None, "STRAY_WRITES")) == strays, "it wrote to a wrong tag")
+    t.stalled = False  # the server's absence was the fault itself
+    wrong = (
+        "no write went astray" if t.station.is_a_rig else "see the server's log for stray writes"
+    )
+    return f"reconnected and tracks; {wrong}"
+
+
+@fault("wrap", "Counters wrap", "Nothing")
+def _(t: Trial) -> str:
+    since = t.now
+    while t["BEAT_ECHO"] < LAST_COUNT - 100:  # in leaps that the DCS takes as forward
+        leap = min(t["BEAT_ECHO"] + 10_000, LAST_COUNT - 10)
+
+        def has_leapt(leap: float = leap) -> bool:
+            if (t["BEAT_ECHO"] - leap) % LAST_COUNT < 5000:
+                return True
+            t.gateway.ask("set_beat", t.name, leap)
+            t.watch(2 * t.scan)
+            return False
+
+        t.until(has_leapt, "BEAT_ECHO does not follow")
+        if leap == LAST_COUNT - 10:
+            break
+    counters = ["BEAT_ECHO"]
+    if t.station.is_a_rig:
+        t.do("", SET_BEAT=LAST_COUNT - 10)
+        counters.append("DCS_BEAT")
+    t.until(
+        lambda: all(t[what] < 5000 for what in counters), "a counter does not wrap", 100 * t.scan
+    )
+    t.watch(t.timeout + 2 * t.scan)
+    t.undisturbed(since, t.name)
+    if not t.station.is_a_rig:
+        return "EDGE_BEAT wrapped while granted"
+    t.take_back()
+    t.do("", SET_INIT_ID=LAST_COUNT)
+    t.lend()
+    expect(t["INIT_ACK"] == 1, "INIT_ID does not wrap to 1")
+    return "both beats wrapped while granted, and INIT_ID at a request"
+
+
+@fault("clock", "Either wall clock steps", "Nothing")
+def _(t: Trial) -> str:
+    since, day = t.now, 86_400.0
+    try:
+        for seconds in (day, -day):
+            t.gateway.ask("step_clock", seconds)
+            if t.station.is_a_rig:
+                t.do("", CLOCK_ERROR=-seconds)
+            t.watch(t.timeout / 2 + 2 * t.scan)
+    finally:
+        t.gateway.ask("step_clock", 0)
+        if t.station.is_a_rig:
+            t.do("", CLOCK_ERROR=0)
+    t.undisturbed(since, t.name, *t.others)
+    expect(t.state().in_control, "the gateway lost control")
+    return f"{'both' if t.station.is_a_rig else 'the gateway'} went a day forward and a day back"
+
+
+@fault("second", "A second gateway", "The second stays out; the first is not disturbed")
+def _(t: Trial) -> str:
+    since, second = t.now, t.spare()
+    t.start(second)
+    try:
+        t.until(lambda: t.state(second).reason == Reason.OTHER_GATEWAY, "it sees no other gateway")
+        t.watch(t.timeout + 5 * t.scan)
+        expect(t.state(second).reason == Reason.OTHER_GATEWAY, "the second does not stay out")
+    finally:
+        second.ask("stop")
+    t.watch(2 * t.scan)
+    expect(len(set(t.history("RUN_ID", since))) == 1, "the second gateway wrote")
+    t.undisturbed(since, t.name, *t.others)
+    return "the second wrote nothing, and said why"
+
+
+@fault("hung", "Scan hung, link still up", "The beat stops; shed")
+def _(t: Trial) -> str:
+    t.gateway.ask("hang")
+    try:
+        found = t.shed(Shed.BEAT_LOST)
+        expect(t.view()["connected"], "the link went down")
+    finally:
+        t.stop()
+    return found
+
+
+@fault("stop", "Clean stop", "Shed at the next DCS scan")
+def _(t: Trial) -> str:
+    t.stop()
+    return t.shed(Shed.NOT_READY, after="READY", within=t.scan)
+
+
+@fault("paused", "Gateway paused past the time-out", _SHED_FOR_GOOD)
+def _(t: Trial) -> str:
+    if not hasattr(signal, "SIGSTOP"):
+        raise Inapplicable("this system cannot pause a process")
+    t.gateway.process.send_signal(signal.SIGSTOP)
+    try:
+        found = t.shed(Shed.BEAT_LOST)
+    finally:
+        t.gateway.process.send_signal(signal.SIGCONT)
+    t.stays_with_the_dcs()
+    return found
+
+
+@fault("killed", "Gateway killed", _SHED_FOR_GOOD)
+def _(t: Trial) -> str:
+    t.kill()
+    found = t.shed(Shed.BEAT_LOST)
+    t.stays_with_the_dcs()
+    return found
+
+
+@fault("down", "A request while the gateway is down", "Cleared, and not granted when it returns")
+def _(t: Trial) -> str:
+    t.take_back()
+    t.proxy.cut()  # first, so that READY stays true, as it does when a gateway dies
+    t.stop()
+    t.watch(t.timeout + t.scan)
+    since, init_id = t.now, t["INIT_ID"]
+    t.request()
+    t.until(lambda: t["INIT_ID"] != init_id, "INIT_ID does not advance")
+    t.until(lambda: not t["REQUEST"], "the request is not cleared")
+    t.cleared(Shed.NOT_GRANTED_IN_TIME)
+    t.proxy.restore()
+    t.stays_with_the_dcs()
+    expect(not any(t.history("GRANTED", since)), "it was granted")
+    return "cleared with reason 7"

@@ -1,0 +1,1 @@
+"""Scenarios in real time, with the controller and the plant in two processes."""
