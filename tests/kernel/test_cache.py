@@ -22,7 +22,7 @@ def answer():
 """
 
 
-def test_an_edit_in_another_file_never_runs_stale_machine_code(tmp_path):
+def test_neither_an_edit_in_another_file_nor_a_damaged_cache_runs_stale_machine_code(tmp_path):
     kernel = tmp_path / "lambdaloop" / "kernel"
     kernel.mkdir(parents=True)
     (kernel.parent / "__init__.py").touch()
@@ -37,3 +37,8 @@ def test_an_edit_in_another_file_never_runs_stale_machine_code(tmp_path):
         return subprocess.check_output(command, env=environment, text=True).split()
 
     assert [ask(1), ask(1), ask(2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
+
+    for damaged in ("*.nbc", "*.nbi"):
+        [path] = (kernel / "__pycache__").glob(damaged)
+        path.write_bytes(path.read_bytes()[:40])
+        assert [ask(2), ask(2)] == [["2", "0"], ["2", "1"]]

@@ -1,5 +1,6 @@
 """`lambdaloop run`"""
 
+import gc
 import logging
 import time
 from collections.abc import Callable
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
     from lambdaloop.runtime.running import Runtime
 
 log = logging.getLogger(__name__)
+
+_OBJECTS_BEFORE_COLLECTING = 500_000
+"""While starting, when nearly all that is made will stay."""
 
 
 def run(
@@ -93,13 +97,19 @@ def seconds_of(option: str, text: str) -> float:
 
 
 def _prepare(path: Path, write: bool, simulate: bool, recording: RecordOptions) -> "Runtime":
-    from lambdaloop.config import load, needs
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BEFORE_COLLECTING)
+    try:
+        from lambdaloop.config import load, needs
 
-    config = load(path)
-    config.refuse(needs.running(config, write=write, simulate=simulate))
-    from lambdaloop.runtime.running import Runtime
+        config = load(path)
+        config.refuse(needs.running(config, write=write, simulate=simulate))
+        from lambdaloop.runtime.running import Runtime
 
-    return Runtime(config, write=write, simulate=simulate, tape_slots=recording.tape_slots(config))
+        slots = recording.tape_slots(config)
+        return Runtime(config, write=write, simulate=simulate, tape_slots=slots)
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def control(

@@ -37,6 +37,15 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
             self.cache_path, self._impl.filename_base, source_stamp=_source_digest()
         )
 
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba would first import all that it can compile, which doubles the time to start."""
+        try:
+            return self._load_overload(signature, context)
+        except Exception:  # a damaged file, as after a power cut, is compiled again
+            with suppress(OSError):
+                self.flush()
+            return None
+
     def save_overload(self, *arguments: Any) -> None:
         with suppress(OSError):  # a full disk costs the next start its time, and nothing else
             super().save_overload(*arguments)
@@ -64,7 +73,7 @@ class _InnerCompiler(Compiler):  # type: ignore[misc]
         context = self.state.targetctx
         self.state.library = _Unfinished(context.codegen(), function.__name__)
         self.state.flags.no_compile = True
-        key = [].copy  # numba files a function under its entry point: any unique built-in will do
+        key = [0].copy  # numba files a function under its entry point: any unique built-in will do
         result = super().compile_extra(function)._replace(entry_point=key)
         context.insert_user_function(key, result.fndesc, [result.library])
         return result

@@ -4,7 +4,7 @@ import logging
 import secrets
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from copy import deepcopy
 from threading import RLock
 from typing import Any, NamedTuple
@@ -146,33 +146,37 @@ class Runtime:
         return Change(scan, slot, state, text if is_news else "")
 
     def stop(self) -> dict[str, Any]:
-        """Hand the loops back and let go of the link. Gives the `summary` from before that."""
+        """Hand the loops back and let go of the link. Gives a summary from before that."""
         self.engine.halt()
-        summary = self.summary()
-        if summary["scans"]:
+        summary, frame = self._timing(), self._newest()
+        if frame is not None:
             self.engine.last_scan()
         if self._link:
             self._link.close()
         if self._port:
             self._port.close()
         self.poll()
-        return summary
+        statuses = self._statuses(frame, self.config.loops)  # last: with many loops it takes a while
+        return summary | {"loops": {name: status.as_json() for name, status in statuses.items()}}
 
     def statuses(self, names: list[str] | None = None) -> dict[str, LoopStatus]:
         """Of these loops or signals, or of all loops, from one scan. Empty before the first."""
-        with self.engine.newest() as (scans, newest):
-            frame = newest.copy()
-        lane = self.built.layout.lane
-        names = list(self.config.loops) if names is None else names
-        return {name: LoopStatus.of(frame, lane(name)) for name in names} if scans else {}
+        return self._statuses(self._newest(), self.config.loops if names is None else names)
 
-    def summary(self) -> dict[str, Any]:
+    def _newest(self) -> NDArray[np.void] | None:
+        with self.engine.newest() as (scans, frame):
+            return frame.copy() if scans else None
+
+    def _statuses(self, frame: NDArray[np.void] | None, names: Iterable[str]) -> dict[str, LoopStatus]:
+        lane = self.built.layout.lane
+        return {} if frame is None else {name: LoopStatus.of(frame, lane(name)) for name in names}
+
+    def _timing(self) -> dict[str, Any]:
         lateness = self.engine.spread(LATENESS)._asdict()
         return {
             "scans": int(self.engine.timing["scans"]),
             "overruns": int(self.engine.timing["overruns"]),
             "latency_us": {key: round(value * 1e6, 1) for key, value in lateness.items()},
-            "loops": {name: status.as_json() for name, status in self.statuses().items()},
         }
 
     def operate(self, name: str, text: str, **changes: Any) -> None:
