@@ -156,7 +156,9 @@ class Runtime:
         if self._port:
             self._port.close()
         self.poll()
-        statuses = self._statuses(frame, self.config.loops)  # last: with many loops it takes a while
+        statuses = self._statuses(
+            frame, self.config.loops
+        )  # last: with many loops it takes a while
         return summary | {"loops": {name: status.as_json() for name, status in statuses.items()}}
 
     def statuses(self, names: list[str] | None = None) -> dict[str, LoopStatus]:
@@ -167,7 +169,9 @@ class Runtime:
         with self.engine.newest() as (scans, frame):
             return frame.copy() if scans else None
 
-    def _statuses(self, frame: NDArray[np.void] | None, names: Iterable[str]) -> dict[str, LoopStatus]:
+    def _statuses(
+        self, frame: NDArray[np.void] | None, names: Iterable[str]
+    ) -> dict[str, LoopStatus]:
         lane = self.built.layout.lane
         return {} if frame is None else {name: LoopStatus.of(frame, lane(name)) for name in names}
 
