@@ -27,7 +27,7 @@ def check(config: Config, *, salvaged: bool) -> Findings:
             for key, message in one(config, *arguments):
                 yield (*prefix, *key), message
 
-    for one in (_opcua, wiring.names, wiring.cycles, wiring.tags):
+    for one in (_opcua, wiring.names, wiring.cycles, wiring.ratio_cycles, wiring.tags):
         yield from run((), one)
     for name, loop in getattr(config, "loops", {}).items():
         for loop_check in _LOOP_CHECKS:
@@ -116,6 +116,7 @@ def _schedule(config: Config, name: str, loop: Loop) -> Findings:
     points = loop.schedule.points
     if len(points) < 2 or any(a.at >= b.at for a, b in pairwise(points)):
         yield ("schedule", "points"), "needs two or more points, with `at` rising."
+    actions = set()
     for i, point in enumerate(points):
         key = ("schedule", "points", i)
         if not point.given("pid", "model"):
@@ -123,6 +124,13 @@ def _schedule(config: Config, name: str, loop: Loop) -> Findings:
         yield from _model(config, (*key, "model"), point.model)
         model = point.model or loop.model
         yield from check_pid((*key, "pid"), point.pid, model.gain if model else None)
+        if point.pid and point.pid.action:
+            actions.add(point.pid.action)
+        elif model:
+            actions.add("reverse" if model.gain > 0 else "direct")
+    if len(actions) > 1:
+        message = "mix reverse and direct action, so the gain would pass through 0. Keep to one."
+        yield ("schedule", "points"), message
 
 
 def _feedforward(config: Config, name: str, loop: Loop) -> Findings:

@@ -1,6 +1,7 @@
 """One loop of the file, and its signals."""
 
 from functools import cached_property
+from itertools import pairwise
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -117,6 +118,10 @@ class Branch(Section):
     @property
     def range(self) -> tuple[float, float]:
         return min(y for _, y in self.curve), max(y for _, y in self.curve)
+
+    @property
+    def steepest(self) -> float:
+        return max(abs((y1 - y0) / (x1 - x0)) for (x0, y0), (x1, y1) in pairwise(self.curve))
 
 
 class Output(Section):

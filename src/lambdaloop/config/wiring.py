@@ -1,7 +1,7 @@
 """Checks on how loops, signals and tags are joined."""
 
 from collections.abc import Iterator
-from typing import get_args
+from typing import cast, get_args
 
 from lambdaloop.config.loop import HandshakeTag, Loop
 from lambdaloop.config.problems import Finding, Key, dotted, suggestion
@@ -26,12 +26,17 @@ def references(config: Config, name: str, loop: Loop) -> Iterator[Finding]:
     elif outer is not None and config.inner_of[outer] != name:
         message = f"{outer} also sets {config.inner_of[outer]}. An outer loop has one inner loop."
         yield ("setpoint", "from"), message
-    for other in loop.override.by if loop.override else ():
+    rivals = loop.override.by if loop.override else ()
+    for i, other in enumerate(rivals):
         key = ("override", "by")
         if other not in config.loops:
             yield key, f'unknown loop "{other}". {suggestion(other, config.loops)}'
         elif config.feeds(other) != name:
             yield key, f"the output of {other} already goes to {config.feeds(other)}."
+        elif other == outer:
+            yield key, f"{other} gives this loop its setpoint, and cannot override it too."
+        elif other in rivals[:i]:
+            yield key, f"names {other} twice."
     signals = {
         ("feedforward", "signal"): loop.feedforward and loop.feedforward.signal,
         ("schedule", "signal"): loop.schedule and loop.schedule.signal,
@@ -42,6 +47,10 @@ def references(config: Config, name: str, loop: Loop) -> Iterator[Finding]:
         if isinstance(text, str) and not config.reference(text, name):
             known = [*config.signals, *(f"{other}.pv" for other in config.loops)]
             yield place, f'unknown signal "{text}". {suggestion(text, known)}'
+    source = config.reference(loop.feedforward.signal, name) if loop.feedforward else None
+    if source in ((name, "pv"), (name, "out")):
+        message = f"is this loop's own {source.value}, which makes it feedback. Name a disturbance."
+        yield ("feedforward", "signal"), message
     source = config.reference(loop.plant.input or "", name)
     if source and (source.value == "sp" or source == (name, "pv")):
         yield ("plant", "input"), "must be a signal, or the pv or out of another loop."
@@ -76,6 +85,31 @@ def cycles(config: Config) -> Iterator[Finding]:
             continue
         reported.update(path)
         yield ("loops", path[1], *key), message
+
+
+def ratio_cycles(config: Config) -> Iterator[Finding]:
+    """A setpoint that is worked out from itself. A way round through the plant is not one."""
+
+    def origin(name: str) -> str | None:
+        setpoint = config.loops[name].setpoint
+        source = setpoint.ratio and config.reference(setpoint.ratio.signal, name)
+        if source and (source.value != "pv" or source.name == name):
+            return source.name
+        return setpoint.outer if setpoint.outer in config.loops else None
+
+    walk_of: dict[str, str] = {}
+    for start in config.loops:
+        path, name = [], cast(str | None, start)
+        while name and name not in walk_of:
+            walk_of[name] = start
+            path.append(name)
+            name = origin(name)
+        if name and walk_of[name] == start and name in path:
+            ring = path[path.index(name) :][::-1]
+            if culprit := next((each for each in ring if config.loops[each].setpoint.ratio), None):
+                shown = " -> ".join([*ring, ring[0]])
+                message = f"these setpoints form a cycle: {shown}. Break it."
+                yield ("loops", culprit, "setpoint", "ratio", "signal"), message
 
 
 def handshake_tags(loop: Loop) -> Iterator[tuple[HandshakeTag, str | None]]:

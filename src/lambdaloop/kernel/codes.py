@@ -74,5 +74,5 @@ class Op(IntEnum):
     COEFFICIENT = 8  # put `value` aside as coefficient `place`
     ADOPT = 9  # take the coefficients that were put aside; keep the state if `place`
     NUMBER = 10  # set the strategies' number `place` to `value`
-    RESEED = 11
+    RESEED = 11  # with `place`, only if something holds the output back
     STOP = 12  # for all lanes: this is the last scan

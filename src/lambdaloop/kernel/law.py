@@ -168,7 +168,7 @@ def _finish(law: Tile, j: int) -> None:
     elif law.wanted[j] == AUTO and law.mode[j] == AUTO:
         if law.idle[j]:
             ff = law.feedforward[j]
-            _seed(law, j, law.sp[j], law.pv[j], ff if usable(ff) else law.last_ff[j])
+            seed(law, j, law.sp[j], law.pv[j], ff if usable(ff) else law.last_ff[j])
         fade = law.fade[j]
         if fade:
             law.offset[j] = clip(law.bias[j], law.offset[j] - fade, law.offset[j] + fade)
@@ -180,11 +180,11 @@ def start_from_rest(law: Tile, j: int) -> None:
     """Before a scan: if this lane is UNSTARTED and can start, seed it with no error."""
     able = law.wanted[j] == AUTO and usable(law.sp[j]) and usable(law.pv[j])
     if able and law.idle[j] == UNSTARTED:
-        _seed(law, j, law.pv[j], law.pv[j], 0.0)
+        seed(law, j, law.pv[j], law.pv[j], 0.0)
 
 
 @inner
-def _seed(law: Tile, j: int, sp: float, pv: float, ff: float) -> None:
+def seed(law: Tile, j: int, sp: float, pv: float, ff: float) -> None:
     """Set the state as if these inputs had stood for ever, with the output where it is."""
     for i in range(ORDER):
         law.p[i, j] = 0.0
@@ -201,6 +201,14 @@ def _balance(law: Tile, j: int) -> None:
     """Without integral action, a difference that was kept would be a lasting offset: fade it."""
     law.offset[j] = law.level[j] - _drive(law, j, law.last_sp[j], law.last_pv[j])
     law.fade[j] = 0.0 if integrates(law, j) else _stride(law, j, abs(law.offset[j] - law.bias[j]))
+
+
+@inner
+def absorb(law: Tile, j: int, jump: float) -> None:
+    """Before a scan in which the feedforward will have jumped: keep that from the output."""
+    law.last_ff[j] += jump
+    law.level[j] -= jump
+    _balance(law, j)
 
 
 @inner

@@ -10,7 +10,7 @@ from lambdaloop.kernel import strategies
 from lambdaloop.kernel.codes import Op
 from lambdaloop.kernel.image import INPUT, OUTPUT
 from lambdaloop.kernel.jit import entry, inner
-from lambdaloop.kernel.law import UNSEEDED, adopt, plan_approach, step_lanes
+from lambdaloop.kernel.law import UNSEEDED, adopt, plan_approach, step_lanes, usable
 from lambdaloop.kernel.modes import choose, publish, take_output
 from lambdaloop.kernel.native import address_of, prefetch, record_at
 from lambdaloop.kernel.ports import read_back, shake_hands
@@ -78,7 +78,8 @@ def obey(scan: Scan, commands: Any, count: int) -> None:
             loop.manual[j] = op == Op.MANUAL
         elif op == Op.CASCADE:
             loop.manual[j], loop.ramp_step[j] = False, math.inf
-            loop.remote[j] = loop.sp_source[j] != LOCAL
+            if loop.sp_source[j] != LOCAL and not loop.remote[j]:
+                loop.remote[j], loop.idle[j] = True, UNSEEDED  # a ratio or a tag may be far off
         elif op == Op.OUT:
             loop.manual_out[j] = value
         elif op == Op.SETTING:
@@ -92,6 +93,7 @@ def obey(scan: Scan, commands: Any, count: int) -> None:
         elif op == Op.NUMBER:
             scan.numbers[place] = value
         elif op == Op.RESEED:
-            loop.idle[j] = UNSEEDED
+            if not place or loop.limited[j] or usable(loop.applied[j]):
+                loop.idle[j] = UNSEEDED
         elif op == Op.STOP:
             head.stopping = True

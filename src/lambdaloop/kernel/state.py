@@ -93,6 +93,8 @@ SHAPE = record_type(lanes=int, has_handshake=int)
 
 NOTHING = -1
 PV, SP, OUT = range(3)
+OWN_LIMITS, ALL_LIMITS = 1, 2
+"""As `conditioning`: the loop's range of output, or whatever kept its output from the plant."""
 
 
 def reference_code(lane: int, value: str) -> int:
@@ -116,17 +118,19 @@ STRATEGY = record_type(
     schedule_signal=int,
     # Places in `numbers`
     ratio=int,
-    ff_limits=int,
+    ff_settings=int,  # the lowest and highest contribution, and the steady gain
     schedule=int,
     curve=int,
     # Places in `blocks`, or NOTHING
     ff_block=int,
     model=int,
     q=int,
-    conditioned=int,  # Q is told of limits
+    conditioning=int,  # what Q is told of
     # State
-    ff_reading=float,
-    ff_input=float,
+    ff_reading=float,  # the last good one
+    ff_gap=int,  # bad ones since
+    ff_input=float,  # the change since the first reading, less `ff_missed`
+    ff_missed=float,  # the change while the signal was lost
     ff=float,
     row=int,
     rest=float,  # the output at which the model is at 0

@@ -9,17 +9,20 @@ import math
 from typing import Any
 
 from lambdaloop.kernel.codes import Reason
-from lambdaloop.kernel.coefficients import COUNT, K_PV
+from lambdaloop.kernel.coefficients import COUNT, K_PV, ORDER, A, R
 from lambdaloop.kernel.jit import inner
 from lambdaloop.kernel.law import (
     AUTO,
     HOLD,
+    LONGEST_GAP,
     SKIP,
+    TRACK,
     UNSEEDED,
-    UNSTARTED,
+    absorb,
     adopt,
     clip,
-    start_from_rest,
+    integrates,
+    seed,
     step_lanes,
     usable,
 )
@@ -27,7 +30,7 @@ from lambdaloop.kernel.linear import advance, on_curve, respond, settle
 from lambdaloop.kernel.modes import choose, driving, take_output
 from lambdaloop.kernel.ports import lasting
 from lambdaloop.kernel.signals import BAD, GOOD
-from lambdaloop.kernel.state import NOTHING, PV, SP, Scan
+from lambdaloop.kernel.state import ALL_LIMITS, NOTHING, OWN_LIMITS, PV, SP, Scan
 from lambdaloop.kernel.tiles import Tile, locate
 
 NOT_HEARD = float(Reason.NOT_HEARD)
@@ -52,9 +55,8 @@ def listen(scan: Scan, index: int) -> None:
         else:
             loop.heard[j] = automatic
             loop.follow[j] = taker.drive[k] if driving(taker, k) else taker.follow[k]
-            loop.applied[j] = (
-                taker.applied[k] if usable(taker.applied[k]) else _lost(loop, j, taker.drive[k])
-            )
+            taken = taker.applied[k] if usable(taker.applied[k]) else taker.drive[k]
+            loop.applied[j] = _lost(loop, j, taken)
     if strategy.select and not usable(loop.applied[j]):
         loop.applied[j] = _lost(loop, j, loop.drive[j])
 
@@ -67,41 +69,64 @@ def _lost(loop: Tile, j: int, taken: float) -> float:
 
 @inner
 def _listen_to_inner(loop: Tile, j: int, taker: Tile, k: int, automatic: bool) -> None:
+    if taker.remote[k] and taker.faulty_for[k] and taker.idle[k] >= UNSEEDED:
+        # Back from a long fault, it starts from its measurement: the old setpoint may be far off.
+        automatic = automatic and not usable(taker.pv[k])
     loop.heard[j] = automatic and taker.remote[k]
     loop.follow[j] = taker.working_sp[k] if automatic else taker.measured[k]
-    if not usable(taker.pv[k]):
+    held = not usable(taker.pv[k])
+    if held:
         loop.pv[j] = math.nan  # hold with it
-    limited = taker.limited[k] or usable(taker.applied[k])
-    loop.applied[j] = taker.pv[k] if limited else _lost(loop, j, taker.working_sp[k])
+    if held or taker.limited[k] or usable(taker.applied[k]):
+        loop.applied[j] = taker.measured[k]
+    else:
+        loop.applied[j] = _lost(loop, j, taker.working_sp[k])
 
 
 @inner
 def _listen_to_branches(scan: Scan, index: int, loop: Tile, j: int) -> None:
-    """Follow the output that best explains where the branches are."""
+    """One output that is heard is enough to go on. When another is heard again the loop tracks,
+    as it may have wound through that one's range in the meantime."""
     first, end = index + 1, index + 1 + scan.strategies[index].branches
-    loop.heard[j], shadowed = False, False
+    heard, regained, shadowed = False, False, False
     for i in range(first, end):
         branch, k = locate(scan.loops, scan.strategies[i].lane)
-        loop.heard[j] |= branch.heard[k]
-        loop.reason[j], shadowed = branch.reason[k], usable(branch.applied[k])
-    if driving(loop, j) and not shadowed:
-        return
+        heard |= branch.heard[k] != 0
+        regained |= branch.heard[k] != 0 and branch.mode[k] == TRACK
+        shadowed |= usable(branch.applied[k])
+        loop.reason[j] = branch.reason[k]
+    loop.heard[j] = heard and not regained
+    if shadowed or not driving(loop, j):
+        loop.follow[j] = _explaining(scan, first, end)
+        loop.applied[j] = loop.follow[j] if shadowed else math.nan
+
+
+@inner
+def _explaining(scan: Scan, first: int, end: int) -> float:
+    """The output that puts one of these branches where it is, and the others nearest."""
     best, least = math.nan, math.inf
     for i in range(first, end):
-        table = scan.strategies[i].curve
-        branch, k = locate(scan.loops, scan.strategies[i].lane)
+        table, position = scan.strategies[i].curve, _position(scan, i)
         for at in range(table + 1, table + 2 * int(scan.numbers[table]) - 1, 2):
             x0, y0 = scan.numbers[at], scan.numbers[at + 1]
             x1, y1 = scan.numbers[at + 2], scan.numbers[at + 3]
-            x = x0 + clip((branch.follow[k] - y0) / (y1 - y0), 0.0, 1.0) * (x1 - x0)
+            x = x0 + clip((position - y0) / (y1 - y0), 0.0, 1.0) * (x1 - x0)
             misfit = 0.0
             for m in range(first, end):
                 other, n = locate(scan.loops, scan.strategies[m].lane)
-                error = on_curve(scan.numbers, scan.strategies[m].curve, x) - other.follow[n]
+                error = on_curve(scan.numbers, scan.strategies[m].curve, x) - _position(scan, m)
                 misfit += (error / (other.high[n] - other.low[n])) ** 2
             if misfit < least:
                 best, least = x, misfit
-    loop.follow[j], loop.applied[j] = best, best if shadowed else math.nan
+    return float(best)
+
+
+@inner
+def _position(scan: Scan, index: int) -> float:
+    """What we write is newer than what we read back."""
+    branch, k = locate(scan.loops, scan.strategies[index].lane)
+    ours = driving(branch, k) and not usable(branch.applied[k])
+    return float(branch.drive[k] if ours else branch.follow[k])
 
 
 @inner
@@ -119,6 +144,8 @@ def run(scan: Scan, index: int, scans: float) -> None:
         loop.pv[j] = loop.measured[j] = loop.quality[j] = 0.0
         loop.heard[j] &= parent.synced[k]
         loop.feedforward[j] = on_curve(numbers, strategy.curve, parent.drive[k])
+        if parent.wanted[k] == TRACK:
+            loop.idle[j] = UNSEEDED
         if usable(parent.safe[k]) and scan.head[0].stopping:
             loop.safe[j] = loop.feedforward[j]
 
@@ -131,13 +158,15 @@ def run(scan: Scan, index: int, scans: float) -> None:
         if strategy.model != NOTHING and usable(before):
             _advance_model(scan, strategy, loop, j)
         if strategy.ff_signal != NOTHING:
-            loop.feedforward[j] = _feedforward(scan, strategy)
+            loop.feedforward[j] = _feedforward(scan, strategy, loop, j)
         if strategy.model != NOTHING and controls:
-            loop.feedforward[j] = _imc(scan, strategy, loop, j) + strategy.ff
-    if strategy.select and not controls and loop.wanted[j] != SKIP and usable(before):
+            # As last_ff too: were it ramped, it would have to ramp back from beyond a limit.
+            loop.feedforward[j] = loop.last_ff[j] = _imc(scan, strategy, loop, j) + strategy.ff
+    waits = loop.wanted[j] == SKIP and not loop.manual[j]
+    if strategy.select and not (controls or waits) and usable(before):
         loop.out[j] = before  # hold, or move by hand, from where the valve is
     if strategy.main != NOTHING and controls and loop.idle[j] >= UNSEEDED:
-        _start_with_margin(strategy, loop, j)
+        _stand_by(scan, strategy, loop, j)
     step_lanes(loop, j, j + 1)
     take_output(loop, j, j + 1)
     if strategy.select:
@@ -160,7 +189,7 @@ def _take_setpoint(loop: Tile, j: int, value: float) -> None:
 @inner
 def _schedule(strategy: Any, numbers: Any, loop: Tile, j: int, signal: float) -> None:
     """With a bad signal the gains stay as they are."""
-    table, row = strategy.schedule + 1, max(strategy.row, 0)
+    table, row = strategy.schedule + 1, strategy.row
     family = numbers[table + row * SCHEDULE_ROW + 1]
     while row + 1 < numbers[table - 1] and signal >= numbers[table + (row + 1) * SCHEDULE_ROW]:
         row += 1
@@ -168,22 +197,37 @@ def _schedule(strategy: Any, numbers: Any, loop: Tile, j: int, signal: float) ->
         row -= 1
     if row != strategy.row or loop.idle[j] >= UNSEEDED:
         at = table + row * SCHEDULE_ROW
-        adopt(loop, j, numbers[at + 2 : at + SCHEDULE_ROW], numbers[at + 1] == family)
+        adopt(loop, j, numbers[at + 2 : at + SCHEDULE_ROW], True)
+        if numbers[at + 1] != family and loop.idle[j] < UNSEEDED:
+            # At the last scan, so that this one acts: a signal may cross here on every scan.
+            seed(loop, j, loop.last_sp[j], loop.last_pv[j], loop.last_ff[j])
         strategy.row = row
 
 
 @inner
-def _feedforward(scan: Scan, strategy: Any) -> float:
-    """Only changes between good readings count, so that losing and regaining one makes no step."""
+def _feedforward(scan: Scan, strategy: Any, loop: Tile, j: int) -> float:
+    """What changed while the signal was lost is taken as settled, and feedback as having dealt with
+    it. So the return makes no step, and the contribution cannot drift from the signal."""
     reading, block = _value(scan.loops, strategy.ff_signal), scan.blocks[strategy.ff_block]
-    if usable(reading - strategy.ff_reading):
-        strategy.ff_input += reading - strategy.ff_reading
-    strategy.ff_reading = reading
-    value = respond(block, scan.numbers, strategy.ff_input)
-    advance(block, scan.numbers, strategy.ff_input)
-    strategy.ff = clip(
-        value, scan.numbers[strategy.ff_limits], scan.numbers[strategy.ff_limits + 1]
-    )
+    numbers, at, missed = scan.numbers, strategy.ff_settings, strategy.ff_missed
+    low, high, gain = numbers[at], numbers[at + 1], numbers[at + 2]
+    change = reading - strategy.ff_reading
+    if usable(change) and strategy.ff_gap > LONGEST_GAP:
+        strategy.ff_missed += change
+    elif usable(change):
+        strategy.ff_input += change
+    if usable(reading):
+        strategy.ff_reading, strategy.ff_gap = reading, 0
+    else:
+        strategy.ff_gap += 1
+    value = respond(block, numbers, strategy.ff_input)
+    advance(block, numbers, strategy.ff_input)
+    strategy.ff = clip(value + gain * strategy.ff_missed, low, high)
+    jump = strategy.ff - clip(value + gain * missed, low, high)
+    if strategy.model != NOTHING:
+        strategy.rest -= jump
+    elif jump:
+        absorb(loop, j, jump)
     return float(strategy.ff)
 
 
@@ -195,10 +239,13 @@ def _advance_model(scan: Scan, strategy: Any, loop: Tile, j: int) -> None:
         strategy.rest = applied - strategy.ff
     advance(scan.blocks[strategy.model], scan.numbers, applied - strategy.ff - strategy.rest)
     if not loop.idle[j]:
-        q, error = scan.blocks[strategy.q], strategy.q_input
-        if strategy.conditioned:  # else the part of its kick that a limit cut off would be lost
-            error += (applied - loop.level[j] - loop.feedforward[j]) / scan.numbers[q.start]
-        advance(q, scan.numbers, error)
+        # Unless Q is told, the part of its kick that a limit cut off is lost: a slow tail.
+        q, asked, cut = scan.blocks[strategy.q], loop.level[j] + loop.feedforward[j], 0.0
+        if strategy.conditioning == ALL_LIMITS:
+            cut = applied - asked
+        elif strategy.conditioning == OWN_LIMITS:
+            cut = clip(asked, loop.low[j], loop.high[j]) - asked
+        advance(q, scan.numbers, strategy.q_input + (cut / scan.numbers[q.start] if cut else 0.0))
 
 
 @inner
@@ -212,11 +259,38 @@ def _imc(scan: Scan, strategy: Any, loop: Tile, j: int) -> float:
 
 
 @inner
-def _start_with_margin(strategy: Any, loop: Tile, j: int) -> None:
-    """Seeded at the shared output, a loop that is far from its limit would hold the others back."""
-    if loop.k[K_PV, j] * (loop.sp[j] - loop.pv[j]) * strategy.wins < 0:
-        loop.idle[j] = UNSTARTED
-        start_from_rest(loop, j)
+def _stand_by(scan: Scan, strategy: Any, loop: Tile, j: int) -> None:
+    """Seed a loop that may override another as if it had been idle for ever. At the shared output
+    it would hold the others back, however far it is from its setpoint."""
+    main, k = locate(scan.loops, strategy.main)
+    drive, sp, pv, wins = main.drive[k], loop.sp[j], loop.pv[j], strategy.wins
+    selected = main.out[k] != drive and (loop.out[j] - drive) * wins >= 0
+    loop.out[j] = drive
+    if selected:
+        return  # letting go at once would be a step
+    seed(loop, j, sp, pv, loop.feedforward[j])
+    gap = loop.k[K_PV, j] * (sp - pv) if integrates(loop, j) else loop.bias[j] - loop.offset[j]
+    if gap * wins >= 0:
+        loop.idle[j] = UNSEEDED  # it takes over at once, as in any transfer
+    elif integrates(loop, j):
+        loop.level[j] += gap + (loop.applied[j] - drive if usable(loop.applied[j]) else 0.0)
+        _rest_while_held(loop, j, gap)
+    else:
+        loop.offset[j], loop.fade[j] = loop.bias[j], 0.0
+
+
+@inner
+def _rest_while_held(loop: Tile, j: int, gap: float) -> None:
+    """The p that the law leaves unchanged while its level is `gap` above what is applied."""
+    last = 0
+    for i in range(ORDER):
+        if loop.k[A + i, j] != 0:
+            last = i
+    margin = gap * loop.k[R + last, j] / loop.k[A + last, j]
+    d = margin
+    for i in range(last + 1):
+        loop.p[i, j] = d - loop.k[R + i, j] * gap
+        d = loop.k[A + i, j] * margin - loop.k[R + i, j] * gap
 
 
 @inner
@@ -228,7 +302,8 @@ def _select(scan: Scan, index: int, loop: Tile, j: int, before: float) -> None:
             loop.unfit[j] |= lasting(other, k) or other.unfit[k]
             if driving(other, k) and (other.drive[k] - drive) * strategy.select > 0:
                 drive = other.drive[k]
-    if loop.mode[j] == AUTO or (loop.mode[j] == HOLD and driving(loop, j)):
+    held = loop.mode[j] == HOLD and driving(loop, j) and not scan.head[0].stopping
+    if loop.mode[j] == AUTO or held:
         step = loop.step[j] / loop.every[j]
         drive = clip(drive, min(loop.low[j], loop.out[j]), max(loop.high[j], loop.out[j]))
         loop.drive[j] = clip(drive, before - step, before + step)

@@ -44,7 +44,9 @@ class Plants:
     def __init__(self, config: Config, layout: Layout, period: float | None = None) -> None:
         config.refuse(needs.simulation(config))
         self._config, self._period, self._store = config, period or config.period, Store()
-        slots = sorted(layout.slots.values(), key=self._rank)
+        backwards = reversed(layout.strategies)  # so that a plant finds a shared valve moved
+        plain = list(layout.slots.values())[: len(layout.slots) - len(layout.strategies)]
+        slots = sorted([*plain, *backwards], key=self._rank)
         self._index = {slot: i for i, slot in enumerate(slots)}
         self._dcs: list[dict[str, Any]] = []
         self._local: list[tuple[float, ...]] = []

@@ -82,10 +82,13 @@ def _row(config: Config, slot: Slot, writing: bool, pids: dict[str, PID]) -> Row
     loop, period = config.loops[name], config.period_of(name)
     row = _measurement(loop.pv, config.period)
     balance_scans = loop.balance_time / period if loop.balance_time else law.BALANCE_SCANS
-    row |= {"every": loop.every, "balance_scans": balance_scans}
-    if slot.branch is not None:
-        row["low"], row["high"] = loop.out.split[slot.branch].range
+    if slot.branch is not None:  # it runs in every scan, since an override may move it in any
+        branch = loop.out.split[slot.branch]
+        row["low"], row["high"] = branch.range
+        row["step"] = (loop.out.rate or math.inf) * period * branch.steepest * (1 + 1e-9)
+        row["balance_scans"] = balance_scans * loop.every
         return row | {"port": state.DIRECT if writing else state.SHADOW}
+    row |= {"every": loop.every, "balance_scans": balance_scans}
     if (loop.pid or loop.model) and not (loop.imc or loop.schedule):
         pids[name] = running_pid(config, name)
         row["k"] = coefficients(pids[name], period, loop.tracking_time)

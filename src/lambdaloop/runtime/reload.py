@@ -21,7 +21,9 @@ from lambdaloop.runtime.build import Built
 from lambdaloop.runtime.commands import Command, retune
 
 _RESTART = "changed, which needs a restart."
-_MOVES_THE_OUTPUT = ("bias", "smoothing", "sp_low", "sp_high")
+_MOVES_THE_OUTPUT = ("bias", "smoothing", "sp_low", "sp_high", "sp_step")
+_HOLDS_IT_BACK = ("low", "high", "step")
+_SHAPE = ("ratio", "ff_settings", "schedule", "curve", "conditioning")
 _FIXED = (
     *("every", "handshake", "override", "pv.tag", "pv.raw", "out.tag", "out.raw", "out.split"),
     *("setpoint.tag", "setpoint.raw", "setpoint.outer"),
@@ -65,7 +67,7 @@ def _fixed(loop: Loop) -> dict[str, Any]:
 def difference(old: Built, new: Built) -> list[Command]:
     """Both as they were built, with the same layout. Raises if a restart is needed after all."""
     new.config.refuse(_reshaped(old, new))
-    commands, reseeded = [], set[int]()
+    commands, reseeded, freed = [], set[int](), set[int]()
 
     def changed(field: str) -> Iterator[tuple[int, float]]:
         before, after = column(old.scan.loops, field), column(new.scan.loops, field)
@@ -78,6 +80,8 @@ def difference(old: Built, new: Built) -> list[Command]:
                 commands.append(Command(Op.SETTING, lane, place, value))
             if field in _MOVES_THE_OUTPUT:
                 reseeded.add(lane)
+            if field in _HOLDS_IT_BACK:
+                freed.update(_with_rivals(new, new.layout.slots[lane].name))
     for lane, value in changed("target"):
         if not math.isnan(value):
             commands.append(Command(Op.SETPOINT, lane, value=value))
@@ -90,7 +94,16 @@ def difference(old: Built, new: Built) -> list[Command]:
         commands.append(Command(Op.NUMBER, 0, place, new.scan.numbers[place]))
         owner = np.searchsorted(new.number_ends, place, side="right")
         reseeded.add(int(new.scan.strategies["lane"][owner]))
+    # A loop at a limit asks for more than it gets, and would jump there if the limit gave way.
+    commands += [Command(Op.RESEED, lane, place=1) for lane in sorted(freed)]
     return commands + [Command(Op.RESEED, lane) for lane in sorted(reseeded)]
+
+
+def _with_rivals(built: Built, name: str) -> Iterator[int]:
+    yield built.layout.lane(name)
+    override = built.config.loops[name].override
+    for rival in override.by if override else ():
+        yield from _with_rivals(built, rival)
 
 
 def _reshaped(old: Built, new: Built) -> Iterator[Finding]:
@@ -98,9 +111,7 @@ def _reshaped(old: Built, new: Built) -> Iterator[Finding]:
     for i, slot in enumerate(new.layout.strategies):
         before, after = old.scan.strategies[i], new.scan.strategies[i]
         blocks = [after[field] for field in ("ff_block", "model", "q") if after[field] >= 0]
-        if (
-            before.tobytes() != after.tobytes()
-            or (old.scan.blocks[blocks] != new.scan.blocks[blocks]).any()
-        ):
+        moved = any(before[field] != after[field] for field in _SHAPE)
+        if moved or (old.scan.blocks[blocks] != new.scan.blocks[blocks]).any():
             yield ("loops", slot.name), f"the delay or order of its model or filter {_RESTART}"
             return

@@ -6,10 +6,10 @@ from typing import Any
 
 from lambdaloop.config import Config
 from lambdaloop.config.loop import Loop
-from lambdaloop.config.tuned import imc_design, running_pid
+from lambdaloop.config.tuned import imc_design, plant_of, running_pid
 from lambdaloop.kernel.coefficients import coefficients, keeps_state
 from lambdaloop.kernel.linear import Store
-from lambdaloop.kernel.state import NOTHING, STRATEGY, reference_code
+from lambdaloop.kernel.state import ALL_LIMITS, NOTHING, OWN_LIMITS, STRATEGY, reference_code
 from lambdaloop.kernel.tiles import LANES, records
 from lambdaloop.links.layout import Layout, Slot
 from lambdaloop.model import Model
@@ -21,9 +21,12 @@ SCHEDULE_STEPS = 32
 _STRONGEST_LEAD = 20
 """Of a derived feedforward, over its lag. More would only amplify noise."""
 
+_CONDITIONING = {(1, 1): ALL_LIMITS, (2, 2): OWN_LIMITS}
+"""By Q's zeros and poles. With two it can cycle against a rate limit; with more, against any."""
+
 _SELECT = {"high": 1, "low": -1}
 _PLACES = ("outer", "inner", "main", "parent", "ratio_signal", "ff_signal", "schedule_signal")
-_BLANK: dict[str, Any] = dict.fromkeys((*_PLACES, "ff_block", "model", "q", "row"), NOTHING)
+_BLANK: dict[str, Any] = dict.fromkeys((*_PLACES, "ff_block", "model", "q"), NOTHING)
 _BLANK |= {"ff_reading": math.nan, "rest": math.nan}
 
 
@@ -79,13 +82,14 @@ class Strategies:
         period, (low, high) = self._config.period_of(name), self._config.out_range(name)
         if wish.gain is None:
             assert wish.model and loop.model
-            num, den, delay = cancelling(wish.model.model, loop.model.model)
+            process = plant_of(self._config, name, loop.model.model).delayed
+            num, den, delay = cancelling(wish.model.model, process, period)
         else:
             num, den, delay = (wish.gain, wish.gain * wish.lead), (1.0, wish.lag), wish.delay
         return {
             "ff_signal": self._reference(wish.signal, name),
             "ff_block": self._store.add_block(tustin(num, den, period, round(delay / period))),
-            "ff_limits": self._store.add(wish.limits or (low - high, high - low)),
+            "ff_settings": self._store.add([*(wish.limits or (low - high, high - low)), num[0]]),
         }
 
     def _imc(self, name: str, loop: Loop) -> dict[str, Any]:
@@ -96,8 +100,7 @@ class Strategies:
         return {
             "model": self._store.add_block(sample(design.model, period)),
             "q": self._store.add_block(q, settles=True),
-            # With more than one lead, conditioning can cycle against a rate limit.
-            "conditioned": len(design.q[0]) == len(design.q[1]) == 2 and design.q[0][1] != 0,
+            "conditioning": _CONDITIONING.get((len(design.q[0]) - 1, len(design.q[1]) - 1), 0),
         }
 
     def _schedule(self, name: str, loop: Loop) -> dict[str, Any]:
@@ -116,11 +119,17 @@ class Strategies:
             k = coefficients(pid, config.period_of(name), loop.tracking_time)
             table.append((holds_from, family, *k))
         signal = self._reference(loop.schedule.signal, name)
-        return {"schedule_signal": signal, "schedule": self._store.add_table(table)}
+        # Until the signal has been good once, nothing says that stronger gains are stable.
+        gentlest = min(range(len(steps)), key=lambda i: (abs(steps[i][1].kp), abs(steps[i][1].ki)))
+        return {
+            "schedule_signal": signal,
+            "schedule": self._store.add_table(table),
+            "row": gentlest,
+        }
 
 
 def cancelling(
-    disturbance: Model, process: Model
+    disturbance: Model, process: Model, period: float
 ) -> tuple[tuple[float, ...], tuple[float, ...], float]:
     """−disturbance/process, as far as it can be run: numerator, denominator and delay.
 
@@ -136,7 +145,8 @@ def cancelling(
     den = _factors([*lags, *zeros], disturbance.second_order)
     if (excess := len(num) - len(den)) > 0:
         lag = (abs(num[-1] / den[-1]) / _STRONGEST_LEAD) ** (1 / excess)
-        den = multiply(den, *[(1.0, lag)] * excess)
+        lag = max(lag, period / 2)  # a shorter one would ring
+        den, delay = multiply(den, *[(1.0, lag)] * excess), delay - excess * lag
     gain = -disturbance.gain / process.gain
     return tuple(gain * term for term in num), den, max(delay, 0.0)
 
@@ -154,6 +164,8 @@ def _between(first: PID, last: PID, share: float) -> PID:
         name: mix(getattr(first, name), getattr(last, name))
         for name in ("kp", "ki", "kd", "tf", "b", "c")
     }
+    if bool(first.kd) != bool(last.kd):  # the derivative fades, and its filter does not
+        terms["tf"] = first.tf if first.kd else last.tf
     for name in ("filter_num", "filter_den"):
         pairs = zip_longest(getattr(first, name), getattr(last, name), fillvalue=0.0)
         terms[name] = tuple(mix(*pair) for pair in pairs)
