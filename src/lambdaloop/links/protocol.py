@@ -40,6 +40,8 @@ class LinkStatus:
     """Why it is not connected, and what to do."""
     round_trip: float = 0.0
     """Of the last read, in seconds."""
+    next_read: float = 0.0
+    """On `time.monotonic`. From then until this changes, other threads should leave it the GIL."""
     reads: int = 0
     late_reads: int = 0
     """Reads that failed, or did not arrive before the scan that they were meant for."""

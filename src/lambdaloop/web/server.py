@@ -9,6 +9,7 @@ from threading import Thread
 from typing import Any
 
 import uvicorn
+from starlette.types import Receive, Scope, Send
 
 from lambdaloop.runtime.desk import Desk
 from lambdaloop.runtime.memory import Memory
@@ -16,6 +17,7 @@ from lambdaloop.runtime.running import Runtime
 from lambdaloop.web.app import application
 from lambdaloop.web.board import Board
 from lambdaloop.web.history import History
+from lambdaloop.web.pacing import Pacer
 from lambdaloop.web.site import TOKEN_VARIABLE, Site
 
 log = logging.getLogger(__name__)
@@ -26,11 +28,13 @@ MOST_CONNECTIONS = 128
 class _Listener(socket.socket):
     """Past the limit, a new connection ends the oldest: stalled clients cannot lock anyone out."""
 
-    def __init__(self, listening: socket.socket) -> None:
+    def __init__(self, listening: socket.socket, pacer: Pacer) -> None:
         super().__init__(fileno=listening.detach())
+        self._pacer = pacer
         self._clients: list[socket.socket] = []
 
     def accept(self) -> tuple[socket.socket, Any]:
+        self._pacer.pause()
         client, address = super().accept()
         self._clients = [*(known for known in self._clients if known.fileno() >= 0), client]
         with suppress(OSError):  # it has gone already
@@ -45,8 +49,18 @@ class _Listener(socket.socket):
 def serving(site: Site, runtime: Runtime, memory: Memory | None) -> Iterator[str]:
     board = Board(runtime)
     history = History(board)
-    config = uvicorn.Config(
+    app, pacer = (
         application(site, board, Desk(runtime, memory), history),
+        Pacer(lambda: runtime.link),
+    )
+
+    async def paced(scope: Scope, receive: Receive, send: Send) -> None:
+        pacer.pause()
+        with suppress(asyncio.CancelledError):  # a stalled client at the stop is no error
+            await app(scope, receive, send)
+
+    config = uvicorn.Config(
+        paced,
         http="h11",
         ws="none",
         lifespan="off",
@@ -69,7 +83,7 @@ def serving(site: Site, runtime: Runtime, memory: Memory | None) -> Iterator[str
         await server.serve([listener])
         sampling.cancel()
 
-    with _Listener(site.listen()) as listener:
+    with _Listener(site.listen(), pacer) as listener:
         port = listener.getsockname()[1]
         url = f"{'https' if site.certificate else 'http'}://{site.authority(port)}/"
         thread = Thread(target=lambda: asyncio.run(serve()), name="web", daemon=True)

@@ -168,7 +168,7 @@ class OpcUaLink:
             if time.monotonic() > revisit:
                 await self._exchange.revisit()
                 revisit = time.monotonic() + KEEP_ALIVE
-            began = max(self._next_read(idle), time.monotonic())
+            self.status.next_read = began = max(self._next_read(idle), time.monotonic())
             await self._scanned_before(began)
 
     def _next_read(self, idle: float) -> float:

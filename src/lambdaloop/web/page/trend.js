@@ -21,8 +21,8 @@ export function showTrend(history, loop, fit) {
   const split = Math.round((height - BOTTOM) * 0.62);
   const times = timeTicks(history, width).map((time) => [time, x(points - 1 - (history.time - time) / history.step)]);
   const panes = [
-    { top: TOP, bottom: split, names: ["sp", "pv"], range: loop.pv_range, limits: [] },
-    { top: split + GAP, bottom: height - BOTTOM, names: ["out"], range: loop.out_range, limits: loop.out_limits },
+    { top: TOP, bottom: split, names: ["sp", "pv"], range: loop.pv_range, unit: loop.pv_unit, limits: [] },
+    { top: split + GAP, bottom: height - BOTTOM, names: ["out"], range: loop.out_range, unit: loop.out_unit, limits: loop.out_limits },
   ];
   for (const pane of panes) drawPane(pane, history, fit, x, width, times);
   for (const [time, at] of times) {
@@ -38,7 +38,7 @@ export function showTrend(history, loop, fit) {
   write($("cursor"), [clock(history.time - (points - 1 - i) * history.step), ...values].join("   "));
 }
 
-function drawPane({ top, bottom, names, range, limits }, history, fit, x, width, times) {
+function drawPane({ top, bottom, names, range, unit, limits }, history, fit, x, width, times) {
   const [low, high] = scale(names.flatMap((name) => [...history[name].low, ...history[name].high]), range, fit);
   const y = (value) => bottom - ((Math.min(Math.max(value, low), high) - low) / (high - low)) * (bottom - top);
   const across = (kind, value) => draw("line", { class: kind, x1: LEFT, x2: width - RIGHT, y1: y(value), y2: y(value) });
@@ -48,6 +48,8 @@ function drawPane({ top, bottom, names, range, limits }, history, fit, x, width,
     across("grid", value);
     draw("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, String(value));
   }
+  const label = names.at(-1).toUpperCase() + (unit ? `, ${unit}` : "");
+  draw("text", { x: LEFT + 6, y: top + 15 }, label);
   for (const limit of limits) if (limit > low && limit < high) across("limit", limit);
   for (const name of names) {
     const band = history[name];
