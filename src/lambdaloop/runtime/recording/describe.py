@@ -15,7 +15,7 @@ def about(runtime: Runtime) -> dict[str, Any]:
     return {
         "release": lambdaloop.__version__,
         "machine": platform.machine(),
-        "run": "simulate" if runtime.simulate else "write" if runtime.write else "read",
+        "run": runtime.kind,
         "period": runtime.config.period,
         "inputs": INPUT.names,
         "outputs": OUTPUT.names,

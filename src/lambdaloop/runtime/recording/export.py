@@ -13,6 +13,7 @@ from lambdaloop.errors import InputError
 from lambdaloop.kernel.codes import Mode, Quality
 from lambdaloop.runtime.recording.reading import Progress, Recording, Scans, digit
 from lambdaloop.runtime.status import word
+from lambdaloop.sampling import Array
 
 _OF_A_LOOP = ("sp", "pv", "out", "applied", "mode", "quality")
 _OF_A_SIGNAL, _OF_A_BRANCH = ("pv", "quality"), ("out", "applied")
@@ -60,7 +61,11 @@ def _cells(scans: Scans, row: int, field: str) -> Any:
     if field in _WORDS:
         return _WORDS[field][digit(scans.outputs["state"][row], field)].tolist()
     frame = scans.inputs if field == "pv" else scans.outputs
-    values = frame["readback" if field == "applied" else field][row]
+    return number_cells(frame["readback" if field == "applied" else field][row])
+
+
+def number_cells(values: Array) -> Any:
+    """Empty where there is no number."""
     return np.where(np.isfinite(values), values.astype(object), "").tolist()
 
 
