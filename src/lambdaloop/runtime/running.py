@@ -75,6 +75,8 @@ class Runtime:
         self._as_in_the_file = self.built._replace(scan=deepcopy(self.built.scan))
         self.listeners: list[Callable[[Change | Order], None]] = []
         """Each is called from `poll`."""
+        self.unrecorded: Callable[[], int] = int
+        """Counts the scans that a recorder has lost."""
         self._link: Link | None = None
         world = no_world()
         if simulate:

@@ -13,6 +13,7 @@ from lambdaloop.config import Config
 from lambdaloop.config.scenario import Scenario
 from lambdaloop.errors import InputError
 from lambdaloop.kernel.codes import Mode
+from lambdaloop.runtime.recording.export import as_text
 from lambdaloop.runtime.status import word
 from lambdaloop.verify.play import Array, play
 from lambdaloop.verify.verdict import Results
@@ -71,7 +72,7 @@ def write_junit(path: Path, results: Results) -> None:
 
 def write_traces(path: Path, config: Config, scenarios: Mapping[str, Scenario]) -> None:
     """A row for each scan of each loop. The scenarios are played again, to the same bits."""
-    names = [_as_text(name) for name in config.loops]
+    names = [as_text(name) for name in config.loops]
 
     def rows(writer: Any, title: str, first: int, piece: Array) -> None:
         for scan, loops in enumerate(piece.tolist(), first):
@@ -84,9 +85,4 @@ def write_traces(path: Path, config: Config, scenarios: Mapping[str, Scenario]) 
         writer = csv.writer(file)
         writer.writerow(["scenario", "loop", "time", "sp", "pv", "out", "measured", "mode"])
         for title, scenario in scenarios.items():
-            play(config, scenario, [partial(rows, writer, _as_text(title))])
-
-
-def _as_text(name: str) -> str:
-    """So that a spreadsheet does not take it for a formula."""
-    return f"'{name}" if name.lstrip()[0] in "=+-@" else name
+            play(config, scenario, [partial(rows, writer, as_text(title))])

@@ -57,6 +57,7 @@ class Metrics(Collector):
         for name, meaning, value in (
             ("scans", "Scans that ran.", timing["scans"]),
             ("overruns", "Scans that were missed.", timing["overruns"]),
+            ("unrecorded_scans", "Scans that a recording lacks.", runtime.unrecorded()),
             ("link_reads", "Reads that were answered.", link.reads),
             ("link_late_reads", "Reads that failed or missed their scan.", link.late_reads),
             ("link_connections", "Times that the link came up.", link.connections),

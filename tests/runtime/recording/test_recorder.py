@@ -94,6 +94,7 @@ def test_a_bad_disk_leaves_a_counted_gap_and_what_follows_replays(
         bench.operate("A", sp=60)
         bench.reload("kc: 1", "kc: 0.5")
         bench.scan(100)
+        assert bench.runtime.unrecorded() > 100
         sound.set()
         bench.drain()
         bench.run(100)

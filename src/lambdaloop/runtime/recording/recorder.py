@@ -78,7 +78,7 @@ class Recorder:
         self._store = Store(pattern, first, cap)
         self._cells = _cells(runtime.built.layout)
         self._portion = cap // 16
-        self.recorded = 0
+        self.recorded = self._lost = 0
         self._end = self._seen = 0  # the scan after the last one stored, and the last one taken
         self._origin = math.nan
         self._snapshot: _Snapshot | None = None
@@ -99,7 +99,9 @@ class Recorder:
     @property
     def lost(self) -> int:
         """Scans that never reached the file. Those that the cap has dropped do not count."""
-        return max(self._seen, self._end) - self.recorded
+        on_their_way = 2 * len(self._rings.tape)  # at most, while the disk does not answer
+        self._lost = max(self._lost, self._scans - self.recorded - on_their_way)
+        return self._lost
 
     def summary(self) -> dict[str, Any]:
         return {"file": str(self.path), "scans": self.recorded, "lost": self.lost}
@@ -108,6 +110,7 @@ class Recorder:
         self._store.begin()
         self._snapshot = _Snapshot(0, pack_arrays(self._runtime.engine.scan._asdict()))
         self._runtime.listeners.append(self._hear)
+        self._runtime.unrecorded = lambda: self.lost
         logging.getLogger("lambdaloop.links").addHandler(self._link_log)
         self._thread.start()
         log.info("Recording to %s.", self.path)
@@ -118,10 +121,10 @@ class Recorder:
         self._runtime.listeners.remove(self._hear)
         self._closing.set()
         self._thread.join(CLOSING_WAIT)
-        self._seen = self._scans
+        self._lost = self._scans - self.recorded
         if self.lost:
             why = "the disk does not answer" if self._thread.is_alive() else "see its gaps"
-            log.warning("%s lacks %d of %d scans: %s.", self.path, self.lost, self._seen, why)
+            log.warning("%s lacks %d of %d scans: %s.", self.path, self.lost, self._scans, why)
 
     @property
     def _scans(self) -> int:
@@ -183,6 +186,7 @@ class Recorder:
         is_time = time.monotonic() >= self._retry_at
         if (rows["blocks"] or (is_time and (self._events or self._orders))) and self._write(rows):
             self._stored(rows, end)
+        self._lost = max(self._lost, self._seen - self.recorded)
         due = self._since_snapshot > min(
             self._portion, max(_SNAPSHOT_EVERY, len(self._rings.snapshot))
         )
