@@ -26,8 +26,8 @@ _CONDITIONING = {(1, 1): ALL_LIMITS, (2, 2): OWN_LIMITS}
 
 _SELECT = {"high": 1, "low": -1}
 _PLACES = ("outer", "inner", "main", "parent", "ratio_signal", "ff_signal", "schedule_signal")
-_BLANK: dict[str, Any] = dict.fromkeys((*_PLACES, "ff_block", "model", "q"), NOTHING)
-_BLANK |= {"ff_reading": math.nan, "rest": math.nan}
+BLANK: dict[str, Any] = dict.fromkeys((*_PLACES, "ff_block", "model", "q"), NOTHING)
+BLANK |= {"ff_reading": math.nan, "rest": math.nan}
 
 
 class Strategies:
@@ -41,7 +41,7 @@ class Strategies:
 
     def add(self, slot: Slot) -> None:
         name, loop = slot.name, self._config.loops[slot.name]
-        row = _BLANK | {"lane": self._layout.lane(*slot)}
+        row = BLANK | {"lane": self._layout.lane(*slot)}
         if slot.branch is None:
             for part in (self._joints, self._feedforward, self._imc, self._schedule):
                 row |= part(name, loop)

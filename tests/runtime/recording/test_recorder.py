@@ -45,11 +45,10 @@ def test_the_cap_drops_the_oldest_scans_and_the_rest_replays(tmp_path):
                 bench.reload("gain: 2,", "gain: 0.5,")
             bench.run(1000)
             sizes.append(sum(file.stat().st_size for file in tmp_path.glob("run.db*")))
-    assert cap / 2 < max(sizes) <= cap * 1.07  # SQLite's own index of the log is 32 kB
-    assert bench.path.stat().st_size <= cap
+    assert cap / 2 < max(sizes) <= cap
     found = cli_json("replay", bench.path, "--events", "--configuration", tmp_path / "then.yaml")
     assert found["identical"]
-    assert found["first_scan"] > 5000 < found["scans"]
+    assert found["first_scan"] > 3000 < found["scans"]
     assert (found["first_scan"] + found["scans"], found["lost"]) == (40_000, 0)
     assert found["events"][0]["scan"] >= found["first_scan"]
     assert "kc: 3.0" in (tmp_path / "then.yaml").read_text()

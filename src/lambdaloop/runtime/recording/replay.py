@@ -14,7 +14,7 @@ from lambdaloop.kernel.jit import compile_for
 from lambdaloop.kernel.scan import COMMAND, obey, scan_once
 from lambdaloop.kernel.state import Scan
 from lambdaloop.kernel.tiles import LANES, aligned_zeros
-from lambdaloop.runtime.build import BLANK
+from lambdaloop.runtime import build, strategies
 from lambdaloop.runtime.recording.reading import Progress, Recording, Scans
 from lambdaloop.sampling import Array
 
@@ -25,6 +25,7 @@ _RECORD_TYPES = {
     "strategies": state.STRATEGY,
     "blocks": state.BLOCK,
 }
+_BLANKS = {"loops": build.BLANK, "strategies": strategies.BLANK}
 
 
 class Difference(NamedTuple):
@@ -86,7 +87,7 @@ def restore(snapshot: Mapping[str, NDArray[Any]]) -> Scan:
     """A field that is newer than the recording is as in a loop that makes no use of it."""
     arrays = {"numbers": snapshot["numbers"].astype(float)}
     for name, dtype in _RECORD_TYPES.items():
-        arrays[name] = _by_name(snapshot[name], dtype, BLANK if name == "loops" else {})
+        arrays[name] = _by_name(snapshot[name], dtype, _BLANKS.get(name, {}))
     return Scan(**arrays)
 
 

@@ -81,8 +81,8 @@ class Store:
     def write(self, rows: Rows) -> None:
         """All or nothing."""
         with self._open() as db:
-            # An eighth is left for the log.
-            while _used(db) + size_of(rows) > self._cap * 7 // 8 and _drop_oldest(db):
+            room = self._cap * 7 // 8 - 100_000  # the rest is for the log and its index
+            while _used(db) + size_of(rows) > room and _drop_oldest(db):
                 pass
             _insert(db, rows)
 
