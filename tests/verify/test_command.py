@@ -66,6 +66,7 @@ def test_a_bad_tuning_fails_the_default_scenarios(write):
         {"model": PROCESS | {"gain": 1.5}, "pid": {"kc": 0.1, "ti": 10}},
         {"model": PROCESS, "imc": {"lambda": 30}, "handshake": {"prefix": "L."}},
         {"model": {"gain": 0.001, "integrator": True, "delay": 5}, "pid": {"kc": 20, "ti": 200}},
+        SIMC | {"setpoint": {"value": 70, "limits": [60, 80]}},
         SIMC | {"plant": {"start": {"pv": 95, "out": 100}}},
     ],
 )

@@ -201,9 +201,10 @@ class Feedback:
         return w, *self._fraction(w)
 
     def response(self) -> tuple[Reals, Complexes]:
-        """Frequencies in radians a second, and L at each."""
+        """Frequencies in radians a second, and L at each. NaN where they lie too far apart."""
         w, top, bottom = self._curve
-        return w, top / bottom
+        resolved = np.diff(w, prepend=w[0]) * self.plant.delay < 2 * PHASE_STEP
+        return w, np.where(resolved, top / bottom, complex(math.nan, math.nan))
 
     @cached_property
     def ms(self) -> float:

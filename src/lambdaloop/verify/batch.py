@@ -24,7 +24,7 @@ from lambdaloop.runtime.commands import packed
 from lambdaloop.runtime.simulation import Simulation
 from lambdaloop.sampling import sample
 from lambdaloop.verify.events import Operator, act_on_plants, scans_in, timeline, withheld
-from lambdaloop.verify.groups import signals_of
+from lambdaloop.verify.groups import only
 from lambdaloop.verify.play import stretches
 from lambdaloop.verify.scores import new_tallies
 
@@ -46,23 +46,21 @@ class Batch:
     def __init__(self, config: Config, scenario: Scenario, names: list[str], size: int) -> None:
         """The first of `names` gets the plants. The scenario concerns only these loops."""
         self.size, self._loop, self._period = size, config.loops[names[0]], config.period
-        members = [*names, *signals_of(config, names)]
-        self._config = _copies(config, members, size)
+        config = only(config, names)
+        self._config = _copies(config, size)
         self._start = start = Simulation(self._config)
-        kept = [
-            _named(name, i) for name in withheld(scenario) if name in names for i in range(size)
-        ]
+        kept = [_named(name, i) for name in withheld(scenario) for i in range(size)]
         start.take_control(at_rest=True, but=kept)
         copies = [[_named(name, i) for i in range(size)] for name in names]
         self._watched = np.array([[start.plants.index(name) for name in row] for row in copies])
         # The same noise as on the nominal plant, so that the worst plant can be run again alone.
-        alone = Plants(small := _copies(config, members, None), Layout(small))
+        alone = Plants(config, Layout(config))
         for name, row in zip(names, self._watched, strict=True):
             start.plants.world.plants["random"][row] = alone.plant(name)["random"]
-        self._tallies = np.repeat(new_tallies(small, scenario, names)[:, None], size, axis=1)
+        self._tallies = np.repeat(new_tallies(config, scenario, names)[:, None], size, axis=1)
         operator, self._events = Operator(start.built), {}
         for scan, events in timeline(config, scenario).items():
-            due = [_event(event, members, i) for event in events for i in range(size)]
+            due = [_event(event, i) for event in events for i in range(size)]
             self._events[scan] = due, packed(c for event in due for c in operator.commands(event))
         self._stretches = list(stretches(config, scenario, _LONGEST_STRETCH))
         self._scans = scans_in(scenario, config.period)
@@ -109,27 +107,24 @@ def _clone(array: NDArray[Any]) -> NDArray[Any]:
     return result
 
 
-def _named(name: str, i: int | None) -> str:
-    return name if i is None else f"{i} {name}"
+def _named(name: str, i: int) -> str:
+    return f"{i} {name}"
 
 
-def _event(event: Event, members: list[str], i: int) -> Event:
-    """An event of the link may also name a loop that is not here."""
-    name = _named(event.loop, i) if event.loop in members else None
-    return event.model_copy(update={"loop": name})
+def _event(event: Event, i: int) -> Event:
+    return event.model_copy(update={"loop": event.loop and _named(event.loop, i)})
 
 
-def _copies(config: Config, members: list[str], count: int | None) -> Config:
-    """With no count, the members under their own names."""
-    pairs = [(name, i) for i in ([None] if count is None else range(count)) for name in members]
+def _copies(config: Config, count: int) -> Config:
+    each = range(count)
     return Config.model_construct(
         period=config.period,
-        loops={_named(n, i): _rewired(config, n, i) for n, i in pairs if n in config.loops},
-        signals={_named(n, i): config.signals[n] for n, i in pairs if n in config.signals},
+        loops={_named(name, i): _rewired(config, name, i) for i in each for name in config.loops},
+        signals={_named(name, i): signal for i in each for name, signal in config.signals.items()},
     )
 
 
-def _rewired(config: Config, name: str, i: int | None) -> Loop:
+def _rewired(config: Config, name: str, i: int) -> Loop:
     """The loop, with each name in it changed to that of the same copy."""
 
     def signal(text: str) -> str:

@@ -1,10 +1,10 @@
 """Loops that act on one another, and so must be simulated and judged together."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from lambdaloop.config import Config
-from lambdaloop.config.scenario import Scenario
+from lambdaloop.config.scenario import Event, Scenario
 
 
 def groups(config: Config) -> list[list[str]]:
@@ -31,16 +31,27 @@ def signals_of(config: Config, names: Iterable[str]) -> list[str]:
     return sorted(filter(config.signals.__contains__, used))
 
 
+def only(config: Config, names: Sequence[str]) -> Config:
+    """What it takes to simulate this group."""
+    return Config.model_construct(
+        period=config.period,
+        loops={name: config.loops[name] for name in names},
+        signals={name: config.signals[name] for name in signals_of(config, names)},
+    )
+
+
 def parts_of(config: Config, scenario: Scenario) -> dict[str, Scenario]:
     """For each loop, the scenario with just those events that can reach it."""
     places = defaultdict(list)
     for i, event in enumerate(scenario.events):
         places[event.loop].append(i)
-    links = [i for i, event in enumerate(scenario.events) if event.link]
+    # An event of the link may name a loop as well, and the rest of it is for that loop alone.
+    links = {i: Event(at=e.at, link=e.link) for i, e in enumerate(scenario.events) if e.link}
     parts: dict[str, Scenario] = {}
     for names in groups(config):
-        own = {i for name in (*names, *signals_of(config, names)) for i in places[name]}
-        events = tuple(scenario.events[i] for i in sorted(own.union(links)))
+        members = (*names, *signals_of(config, names))
+        own = links | {i: scenario.events[i] for name in members for i in places[name]}
+        events = tuple(own[i] for i in sorted(own))
         parts |= dict.fromkeys(names, scenario.model_copy(update={"events": events}))
     return parts
 

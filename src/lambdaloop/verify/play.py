@@ -63,7 +63,7 @@ def play(config: Config, scenario: Scenario, watchers: Sequence[Watcher] = ()) -
     names, simulation = list(config.loops), begin(config, scenario)
     operator, events = Operator(simulation.built), timeline(config, scenario)
     tallies = new_tallies(config, scenario, names)
-    for first, scans in stretches(config, scenario, max(100, _PIECE // len(names))):
+    for first, scans in stretches(config, scenario, max(32, _PIECE // len(names))):
         for event in events.get(first, ()):
             act_on_plants(config, simulation.plants, event)
             simulation.command(operator.commands(event))

@@ -18,7 +18,7 @@ from lambdaloop.tuning import forms
 from lambdaloop.tuning.margins import Feedback
 from lambdaloop.verify import figures, verdict
 from lambdaloop.verify.events import in_order
-from lambdaloop.verify.groups import parts_of
+from lambdaloop.verify.groups import groups, only, parts_of
 from lambdaloop.verify.rest import is_linear
 from lambdaloop.verify.scores import SCORES
 from lambdaloop.verify.sweep import SPREAD, Sweep
@@ -130,7 +130,8 @@ def _gains(pid: PID, place: str) -> Iterator[str]:
     if pid.tf:
         rows.append(["derivative filter", f"tf = {figure_text(pid.tf)}"])
     if len(pid.filter_num) + len(pid.filter_den) > 2:
-        rows.append(["filter", flow({"num": [*pid.filter_num], "den": [*pid.filter_den]})])
+        num, den = (", ".join(map(_number, terms)) for terms in (pid.filter_num, pid.filter_den))
+        rows.append(["filter", f"num = [{num}], den = [{den}]"])
     yield charts.table(["Form", f"Gains{place}, in engineering units and seconds"], rows)
 
 
@@ -154,10 +155,14 @@ def _scenario(config: Config, title: str, result: Result, drawn: Sequence[str]) 
         yield charts.table(["Loop", "Expected", "Found"], expected)
     parts, failed = parts_of(config, scenario), {failure.loop for failure in outcome.failures}
     stirred = [name for name in drawn if parts[name].events or name in failed] or drawn
-    for name, lines in figures.sketch(config, scenario, stirred).items():
+    sketches: dict[str, figures.Lines] = {}
+    for group in groups(config):
+        if names := [name for name in group if name in stirred]:
+            sketches |= figures.sketch(only(config, group), parts[group[0]], names)
+    for name in stirred:
         band = sweeps[name].band if name in sweeps else None
         yield tagged(name, "h3")
-        yield charts.embed(figures.trend(config, parts[name], name, lines, band))
+        yield charts.embed(figures.trend(config, parts[name], name, sketches[name], band))
         yield _events(parts[name], name)
         if name in sweeps:
             yield from _sweep(sweeps[name])

@@ -117,6 +117,7 @@ def _room(config: Config, name: str, time: float) -> _Room:
     pv, out = (start_of(config, Reference(name, value)) for value in ("pv", "out"))
     gain = model.gain * time if model.integrator else model.gain
     (sp_low, sp_high), (low, high) = loop.sp_limits, config.out_limits(name)
+    pv = min(max(pv, sp_low), sp_high)
     up, down = (high - out, low - out) if gain > 0 else (low - out, high - out)
     sides = [(sp_high - pv, pv - loop.pv.range[0], up), (sp_low - pv, loop.pv.range[1] - pv, down)]
     far = [min(sign * s[0], abs(gain * s[2])) for sign, s in zip((1, -1), sides, strict=True)]
@@ -126,9 +127,6 @@ def _room(config: Config, name: str, time: float) -> _Room:
     # The output must answer it on the side where it has room.
     load = min(STEP * (high - low), abs(to_out_limit) / 2, 2 * STEP * span / abs(gain))
     load = -_rounded(math.copysign(load, to_out_limit))
-    if not sp_low <= pv <= sp_high:
-        cure = "Give plant.start.pv, inside the setpoint's limits."
-        config.refuse([(("loops", name), f"would be simulated from rest at {pv:g}. {cure}")])
     return _Room(pv, to_sp_limit, behind, to_out_limit, gain, model.integrator, step, load)
 
 
