@@ -134,6 +134,7 @@ def test_the_report_works_offline_and_keeps_names_as_text(write, tmp_path):
     name = '<img src=x onerror="throw 1"></script><b>&amp;'
     loop = SIMC | {"description": name, "pv": {"unit": name}, "plant": {"gain": 1.1}}
     loop |= {"uncertainty": {"gain": [0.8, 1.2], "samples": 5}}
+    loop |= {"pid": SIMC["pid"] | {"filter": {"den": [1, 1 / 3]}}}
     inner = {"model": {"gain": 1, "lags": [1]}, "imc": {"lambda": 1}, "setpoint": {"from": name}}
     events = [{"at": 5, "loop": name, "setpoint": 55}]
     path = write({name: loop, "inner": inner}, events, expect={name: TOO_TIGHT["L"]})
@@ -149,7 +150,7 @@ def test_the_report_works_offline_and_keeps_names_as_text(write, tmp_path):
         assert f"{name}: setpoint 55" in page.locator(".annotation-text").all_text_contents()
     assert len(requests) == 1
     digest = hashlib.sha256(path.read_bytes()).hexdigest()
-    gains = ["kc = 1.667, ti = 10", "series", "kp = 1.667, ki = 0.1667"]
+    gains = ["kc = 1.667, ti = 10", "series", "den = [1, 0.3333]", "kp = 1.667, ki = 0.1667"]
     charts = ["Nyquist", "Sensitivity", "pv on all plants", "limits", f"pv ({name})"]
     for part in [digest, lambdaloop.__version__, f"Loop {name}", "7 of 7 plants", *gains, *charts]:
         assert part in shown

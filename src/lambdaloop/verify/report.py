@@ -130,7 +130,9 @@ def _gains(pid: PID, place: str) -> Iterator[str]:
     if pid.tf:
         rows.append(["derivative filter", f"tf = {figure_text(pid.tf)}"])
     if len(pid.filter_num) + len(pid.filter_den) > 2:
-        num, den = (", ".join(map(_number, terms)) for terms in (pid.filter_num, pid.filter_den))
+        num, den = (
+            ", ".join(map(figure_text, terms)) for terms in (pid.filter_num, pid.filter_den)
+        )
         rows.append(["filter", f"num = [{num}], den = [{den}]"])
     yield charts.table(["Form", f"Gains{place}, in engineering units and seconds"], rows)
 
