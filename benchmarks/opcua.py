@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from contextlib import AsyncExitStack
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +17,10 @@ from asyncua import ua
 from benchmarks.measure import faster, interleave, report
 from lambdaloop.links.opcua.exchange import Exchange
 from lambdaloop.links.opcua.session import visit
-from tests.links.fake_scan import linked, points
+from tests.links.fake_scan import points
+from tests.links.gateway import running
 from tests.links.keys import Keys
 from tests.peers.node_opcua import node_server
-from tests.support import wait_for
 
 LOOPS, CYCLES = 1000, 10
 PERIOD, SCANS = 0.1, 60
@@ -75,23 +76,43 @@ def client_cpu(label, settings):
     return faster(f"Client CPU to read and write {LOOPS:,} loops, {label}", *costs, times=20)
 
 
-def delay(server, loops):
-    """Each scan copies a tag that numbers its own reads, so a write names the read behind it."""
-    clock, copy = f"CLOCK{loops}", f"COPY{loops}"
+def copying(pv, out):
+    """A loop whose output equals its measurement, once the start's difference has faded."""
+    span = {"range": [0, 1e6]}
+    return {
+        "pid": {"action": "direct", "kc": 1},
+        "setpoint": 0,
+        "bias": 0,
+        "balance_time": PERIOD,
+        "pv": span | {"tag": pv},
+        "out": span | {"tag": out},
+        "handshake": "none",
+    }
+
+
+def delay(server, count):
+    """Of a real run. A tag numbers its own reads, so a write names the read behind it."""
+    clock, copy = f"CLOCK{count}", f"COPY{count}"
     server.add(**{clock: {"type": "Float", "value": 0, "journal": True, "countsReads": True}})
     server.add(**{copy: {"type": "Float", "value": 0, "journal": True}})
     # The first node to be read and the last to be written: the longest way through the server.
-    reads, writes = [clock, *names("PV", loops - 1)], [*names("OUT", loops - 1), copy]
-    with linked(server.settings(), reads, writes, PERIOD) as scan:
-        scan.law = lambda values: values[::-1]
-        wait_for(lambda: scan.results_put >= SCANS)
+    reads = [clock, *names("PV", count - 2), clock][-count:]
+    writes = [*names("OUT", count - 1), copy]
+    loops = {out: copying(pv, out) for pv, out in zip(reads, writes, strict=True)}
+    with running(server, loops, "--write", "--duration", SCANS * PERIOD, period=PERIOD) as gateway:
+        scans = gateway.finish()["scans"]
     journal = server.ask("journal")
     read_at = {entry["value"]: entry["read"] for entry in journal if entry["tag"] == clock}
     landed = [entry for entry in journal if entry["tag"] == copy and "written" in entry]
-    periods = [(entry["written"] - read_at[entry["value"]]) / PERIOD for entry in landed]
-    label = f"Delay from the server's read to its write, {loops} loop{'s' * (loops > 1)} at 100 ms"
-    note = f"{scan.link.status.late_reads} late reads"
-    return report(label, periods, unit="periods", at_most=0.5, note=note)
+    periods = [
+        (entry["written"] - read_at[entry["value"]]) / PERIOD
+        for before, entry in pairwise(landed)
+        if entry["value"] != before["value"]  # a start or a stop repeats the plant's value
+    ]
+    label = f"Delay from the server's read to its write, {count} loop{'s' * (count > 1)} at 100 ms"
+    return report(
+        label, periods, unit="periods", at_most=0.5, note=f"{len(landed)} writes for {scans} scans"
+    )
 
 
 def main():

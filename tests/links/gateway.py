@@ -53,5 +53,6 @@ def running(server, loops, *options, period=0.02, environment=None, **opcua):
         ):
             try:
                 yield Gateway(child, log_file)
-            finally:
-                print(log_file.read_text())  # pytest shows it beside a failure
+            except AssertionError as error:
+                error.add_note(log_file.read_text())
+                raise

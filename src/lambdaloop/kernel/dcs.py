@@ -115,6 +115,8 @@ def _move(dcs: Any, local: Tile, j: int, pv: float, late: bool) -> None:
         dcs.local_sp = pv
     applied = clip(clip(wanted, dcs.applied - dcs.step, dcs.applied + dcs.step), dcs.low, dcs.high)
     dcs.applied = dcs.trip_to if dcs.interlock and usable(dcs.trip_to) else applied
+    if local.wanted[j] == TRACK:
+        local.out[j] = dcs.applied  # or it would undo the last move when it takes over
     dcs.achieved = clip(dcs.applied, dcs.reach_low, dcs.reach_high)
     at_low = wanted < dcs.applied or dcs.applied <= max(dcs.low, dcs.reach_low)
     at_high = wanted > dcs.applied or dcs.applied >= min(dcs.high, dcs.reach_high)

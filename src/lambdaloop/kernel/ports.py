@@ -4,6 +4,8 @@ of the handshake; `dcs.py` is the other."""
 import math
 from typing import Any
 
+import numpy as np
+
 from lambdaloop.kernel.codes import Reason
 from lambdaloop.kernel.image import LAST_COUNT, next_count
 from lambdaloop.kernel.jit import inline, inner
@@ -20,6 +22,8 @@ BAD_HANDSHAKE = float(Reason.BAD_HANDSHAKE)
 
 ROUNDING = 1e-4
 """The share of its limits by which an output may come back changed, and count as ours."""
+GOLDEN = (math.sqrt(5) - 1) / 2
+"""Its multiples have fractions that lie far apart."""
 
 
 @inner
@@ -56,7 +60,9 @@ def shake_hands(
         silence = pick((linked | stopping) & (loop.watch[j] <= 0), 0.0, math.nan)
         result.ready[j] = pick(loop.ready[j] != 0, 1.0, 0.0) + silence
         result.run_id[j] = run_id + silence
-        result.init_ack[j], result.edge_beat[j] = loop.init_ack[j] + silence, loop.beat[j] + silence
+        result.init_ack[j] = loop.init_ack[j] + silence
+        # With no VALUE beside it, a beat would vouch for whatever that tag holds.
+        result.edge_beat[j] = pick(usable(loop.follow[j]), loop.beat[j], math.nan) + silence
 
 
 @inline
@@ -80,8 +86,9 @@ def _watch(loop: Tile, given: Tile, j: int, linked: bool, elapsed: float, run_id
     watch = pick(
         beating | blind | (dark_for >= timeout), clip(watch, timeout, math.inf), watch - elapsed
     )
-    # The id is random, so two gateways that met do not come back together.
-    watch = pick(intruded, timeout * (1 + run_id / LAST_COUNT), watch)
+    # Random by the id, and new each time, so that two gateways that met do not come back together.
+    lot = GOLDEN * run_id * clip(given.dcs_beat[j], 1.0, LAST_COUNT)
+    watch = pick(intruded, timeout * (1 + lot - np.floor(lot)), watch)
     watch = pick(loop.port[j] == HANDSHAKE, watch, 0.0)
     talking = watch <= 1e-6 * elapsed
     loop.watch[j], loop.dark_for[j] = pick(talking, 0.0, watch), dark_for
@@ -110,13 +117,16 @@ def _answer(loop: Tile, given: Tile, j: int, linked: bool, elapsed: float, stopp
     # A beat vouches for values that the server has acknowledged.
     acknowledged = (written > 0) & (written != loop.seen_written[j])
     beat = loop.beat[j]
-    loop.beat[j] = update(acknowledged, next_count(beat), beat)
+    loop.beat[j] = update(acknowledged & usable(follow), next_count(beat), beat)
     loop.seen_written[j] = written
 
     # READY returns only once the DCS has let go, so a grant from before a fault is never taken up.
-    free = sound & (granted == 0)
+    # A write that was given up may yet land, and only a newer beat shows the DCS that it is late.
+    # So no grant is invited until the beat has moved on.
+    free = sound & (granted == 0) & (written > 0)
     fit = pick(loop.ready[j] != 0, not lasting(loop, j), free & (loop.faulty_for[j] == 0))
     in_touch = (loop.confirmed[j] != 0) & (dcs_silent_for < timeout) & (echo_silent_for < timeout)
+    in_touch &= (written > 0) | (granted != 0)
     ready = fit & in_touch & (loop.unfit[j] == 0) & (not stopping)
     init_ack = update(free, init_id, loop.init_ack[j])
     loop.ready[j], loop.init_ack[j] = ready, init_ack
