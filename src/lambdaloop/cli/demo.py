@@ -86,9 +86,8 @@ def _show(signals: Signals, scratch: Path, folder: Path, site: Site | None) -> P
         example.write_chart(chart, traces[example.LOOP])
         if not outcome.passed:
             raise RunError("\n".join(failure.text for failure in outcome.failures))
-        _say(
-            "   Passed. Overshoot {overshoot:.0%}, settled in {settling:.1f} s.".format_map(scores)
-        )
+        overshoot, settling = scores["overshoot"], scores["settling"]
+        _say(f"   Passed. Overshoot {overshoot:.0%}, settled in {settling:.1f} s.")
         _say(f"   The chart is {chart}")
 
         rig.wait_until_serving(lambda: signals.stop)
