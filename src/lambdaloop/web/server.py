@@ -40,9 +40,18 @@ class _Listener(socket.socket):
         with suppress(OSError):  # it has gone already
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if len(self._clients) > MOST_CONNECTIONS:
-            with suppress(OSError):
-                self._clients.pop(0).shutdown(socket.SHUT_RDWR)
+            _hang_up(self._clients.pop(0))
         return client, address
+
+    def hang_up_all(self) -> None:
+        for client in self._clients.copy():
+            _hang_up(client)
+
+
+def _hang_up(client: socket.socket) -> None:
+    """The server then sees the end of the stream, and closes it as usual."""
+    with suppress(OSError):
+        client.shutdown(socket.SHUT_RDWR)
 
 
 @contextmanager
@@ -56,8 +65,7 @@ def serving(site: Site, runtime: Runtime, memory: Memory | None) -> Iterator[str
 
     async def paced(scope: Scope, receive: Receive, send: Send) -> None:
         pacer.pause()
-        with suppress(asyncio.CancelledError):  # a stalled client at the stop is no error
-            await app(scope, receive, send)
+        await app(scope, receive, send)
 
     config = uvicorn.Config(
         paced,
@@ -95,5 +103,6 @@ def serving(site: Site, runtime: Runtime, memory: Memory | None) -> Iterator[str
         try:
             yield url
         finally:
-            server.should_exit = server.force_exit = True
+            server.should_exit = True
+            listener.hang_up_all()  # or the server would wait for those that are stalled
             thread.join(1)

@@ -1,7 +1,7 @@
 // An operator's changes. Nothing is sent until it is confirmed.
 
 import { change, Refusal } from "./api.js";
-import { $, clock, figure, press, sentence, write } from "./show.js";
+import { $, clock, figure, press, write } from "./show.js";
 
 const LARGE_STEP = 0.1; // of the range
 const DECIMAL = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i; // no comma: 1,500 has two meanings
@@ -84,7 +84,7 @@ async function send({ name, changes }) {
     tell(about() + (taken ? `Changed at ${clock(Date.now() / 1000)}.` : "Accepted, for the next scan."));
   } catch (error) {
     const unknown = "No answer. The change may have been made: look at the values.";
-    tell(about() + (error instanceof Refusal ? `Refused. ${sentence(error.message)}` : unknown), true);
+    tell(about() + (error instanceof Refusal ? `Refused: ${error.message}` : unknown), true);
   }
 }
 

@@ -39,7 +39,9 @@ async function poll() {
     if (!chosen()) history.replaceState(null, "", `#${encodeURIComponent(ranked(loops)[0].name)}`);
     if (run.access === "view") rejectToken();
     const wanted = { name: chosen(), span };
-    if (loops.has(wanted.name)) past = { ...wanted, history: await getHistory(wanted.name, span) };
+    if (loops.has(wanted.name)) {
+      past = { ...wanted, history: await getHistory(wanted.name, span).catch(() => null) };
+    }
   } catch (error) {
     const first = !refusal;
     refusal = error instanceof Refusal ? error : null;
