@@ -133,6 +133,13 @@ def test_it_carries_on_through_lost_samples():
     assert pv.max() < 60.5
 
 
+def test_at_a_short_period_a_transfer_is_spread_over_lambda():
+    trial = Trial({"V": imc(20, model=LAG | {"delay": 30})}, 0.01).do("V", mode="manual")
+    trial.do("V", setpoint=60).run(1)
+    trace = trial.do("V", mode="auto").run(25)["V"]
+    assert trace.out == approx(np.minimum(50 + 10 * trace.time / 20, 60))
+
+
 def test_ms_may_be_given_in_place_of_lambda():
     loop = imc(model=LAG | {"delay": 10}) | {"imc": {"ms": 1.6}}
     trial = Trial({"V": loop})

@@ -58,10 +58,13 @@ def test_an_idle_pid_begins_where_it_would_be_after_an_hour(kind):
 
 
 @each_way
-def test_a_distant_limit_does_not_disturb_the_loop(select, way):
-    alone = Trial({"V": loop()}).do("V", setpoint=50 + 5 * way).run(100)["V"]
-    trial = Trial(overridden(select=select, limit=50 + 30 * way)).do("V", setpoint=50 + 5 * way)
-    assert (trial.run(100)["V"].out == alone.out).all()
+@pytest.mark.parametrize("keys", [{}, {"every": 5, "out": {"rate": 1}}])
+def test_a_distant_limit_does_not_disturb_the_loop(select, way, keys):
+    alone, guarded = (
+        Trial(loops).do("V", setpoint=50 + 5 * way).run(100)["V"].out
+        for loops in ({"V": loop(**keys)}, overridden(None, select, 50 + 30 * way, **keys))
+    )
+    assert (guarded == alone).all()
 
 
 def test_the_overridden_loop_waits_one_proportional_step_away_and_says_so():

@@ -92,6 +92,17 @@ def test_afterwards_the_loop_is_the_one_in_the_new_file(old, new):
     assert outputs[0] == approx(outputs[1], abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    "change", [key for key in CHANGES if any(word in key for word in ("gains", "imc", "feed"))]
+)
+def test_a_loop_at_rest_stays_at_rest(change):
+    old, new = CHANGES[change]
+    trial = Trial({"V": old}).do("V", load=5).do("D", value=60)
+    before = trial.run(400)["V"].out
+    trial.reload({"V": new})
+    assert trial.run(100)["V"].out == approx(before[-1])
+
+
 def unit():
     return {
         "T": loop(setpoint=60),

@@ -192,7 +192,8 @@ class Loop(Section):
     bias: Number | None = None
     """Without integral action, the output at zero error. By default the first output."""
     balance_time: PositiveTime | None = None
-    """How long a transfer's difference takes to fade where no integral takes it up: 50 scans."""
+    """How long a transfer's difference takes to fade where no integral takes it up. By default 50
+    scans, and for `imc` at least its lambda."""
     tracking_time: PositiveTime | None = None
     """The anti-windup time constant. By default ti for a PI, and √(ti·td) for a PID."""
     plant: Plant = Plant.model_construct()

@@ -151,7 +151,7 @@ def run(scan: Scan, index: int, scans: float) -> None:
 
     choose(loop, j, j + 1, scans, scan.head[0])
     controls = loop.wanted[j] == AUTO and usable(loop.sp[j]) and usable(loop.pv[j])
-    before = loop.drive[j]
+    before, was_selected = loop.drive[j], loop.drive[j] == loop.out[j]
     if loop.countdown[j] == loop.every[j]:
         if strategy.schedule_signal != NOTHING:
             _schedule(strategy, numbers, loop, j, _value(scan.loops, strategy.schedule_signal))
@@ -170,7 +170,7 @@ def run(scan: Scan, index: int, scans: float) -> None:
     step_lanes(loop, j, j + 1)
     take_output(loop, j, j + 1)
     if strategy.select:
-        _select(scan, index, loop, j, before)
+        _select(scan, index, loop, j, before, was_selected)
 
 
 @inner
@@ -222,10 +222,12 @@ def _feedforward(scan: Scan, strategy: Any, loop: Tile, j: int) -> float:
         strategy.ff_gap += 1
     value = respond(block, numbers, strategy.ff_input)
     advance(block, numbers, strategy.ff_input)
-    strategy.ff = clip(value + gain * strategy.ff_missed, low, high)
+    last, strategy.ff = strategy.ff, clip(value + gain * strategy.ff_missed, low, high)
     jump = strategy.ff - clip(value + gain * missed, low, high)
     if strategy.model != NOTHING:
-        strategy.rest -= jump
+        # New settings, too, are no disturbance that the model should expect.
+        reloaded = loop.mode[j] == AUTO and loop.idle[j] >= UNSEEDED
+        strategy.rest -= strategy.ff - last if reloaded else jump
     elif jump:
         absorb(loop, j, jump)
     return float(strategy.ff)
@@ -294,7 +296,7 @@ def _rest_while_held(loop: Tile, j: int, gap: float) -> None:
 
 
 @inner
-def _select(scan: Scan, index: int, loop: Tile, j: int, before: float) -> None:
+def _select(scan: Scan, index: int, loop: Tile, j: int, before: float, was_selected: bool) -> None:
     strategy, drive = scan.strategies[index], loop.out[j]
     for i in range(index - strategy.rivals, index):
         other, k = locate(scan.loops, scan.strategies[i].lane)
@@ -302,6 +304,8 @@ def _select(scan: Scan, index: int, loop: Tile, j: int, before: float) -> None:
             loop.unfit[j] |= lasting(other, k) or other.unfit[k]
             if driving(other, k) and (other.drive[k] - drive) * strategy.select > 0:
                 drive = other.drive[k]
+    if was_selected and drive == loop.out[j]:
+        return  # the law has kept it within the limits and the rate
     held = loop.mode[j] == HOLD and driving(loop, j) and not scan.head[0].stopping
     if loop.mode[j] == AUTO or held:
         step = loop.step[j] / loop.every[j]

@@ -8,7 +8,7 @@ import numpy as np
 from lambdaloop.config import Config
 from lambdaloop.config.loop import Loop, Measurement
 from lambdaloop.config.problems import Finding
-from lambdaloop.config.tuned import running_pid
+from lambdaloop.config.tuned import imc_design, running_pid
 from lambdaloop.errors import InputError
 from lambdaloop.kernel import law, state
 from lambdaloop.kernel.coefficients import COUNT, coefficients
@@ -82,6 +82,8 @@ def _row(config: Config, slot: Slot, writing: bool, pids: dict[str, PID]) -> Row
     loop, period = config.loops[name], config.period_of(name)
     row = _measurement(loop.pv, config.period)
     balance_scans = loop.balance_time / period if loop.balance_time else law.BALANCE_SCANS
+    if loop.imc and not loop.balance_time:  # it stands in for the integral action of a transfer
+        balance_scans = max(balance_scans, imc_design(config, name).lam / period)
     if slot.branch is not None:  # it runs in every scan, since an override may move it in any
         branch = loop.out.split[slot.branch]
         row["low"], row["high"] = branch.range
