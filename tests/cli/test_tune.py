@@ -1,3 +1,5 @@
+import re
+
 import pytest
 import yaml
 
@@ -188,3 +190,18 @@ def test_check_fails_on_unstable_gains_and_warns_of_stale_ones(file):
     assert "no longer follows" in cli_json("check", file)["warnings"][0]
     file.write_text(saved.replace("gain: -2", "gain: -20"))
     assert "unstable" in cli_json("check", file, status=1)["problems"][0]
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (r"lags: \[10 s\], delay: 3 s", "lags: [20 min], delay: 2 min"),
+        (r"# (scenarios:|  )", r"\1"),
+    ],
+    ids=["another model", "its own scenario"],
+)
+def test_the_starter_file_passes_verify(tmp_path, old, new):
+    cli("init", file := tmp_path / "new.yaml")
+    text, edits = re.subn(old, new, file.read_text())
+    file.write_text(text)
+    assert edits and cli_json("verify", file)["passed"]

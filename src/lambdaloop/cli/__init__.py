@@ -64,10 +64,9 @@ def build_app() -> typer.Typer:
         rich_markup_mode=None,
     )
     for name in COMMANDS:
-        if not __import__("importlib.util").util.find_spec(f"{__name__}.{name}"):  # SCAFFOLD
-            continue
         command = getattr(import_module(f"{__name__}.{name}"), name)
-        app.command(name)(reporting_errors(command))
+        summary = command.__doc__.splitlines()[0]  # or the list of commands would cut it short
+        app.command(name, short_help=summary)(reporting_errors(command))
     return app
 
 

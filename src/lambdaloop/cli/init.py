@@ -29,15 +29,16 @@ loops:
     # What simulation runs against: the model, and what else is given here.
     plant: {latency: 300 ms, start: {pv: 50, out: 50}}
 
-# `lambdaloop verify` runs these in simulated time.
-scenarios:
-  step-then-load:
-    duration: 2 min
-    events:
-      - {at: 0, loop: TIC101, setpoint: 55}
-      - {at: 1 min, loop: TIC101, load: -5}             # added to the plant's input
-    expect:
-      TIC101: {iae: {max: 80}, overshoot: {max: 0.2}}
+# `lambdaloop verify` tries a setpoint step, a load and saturation, sized for the model.
+# To run your own scenarios in their place:
+# scenarios:
+#   step-then-load:
+#     duration: 2 min
+#     events:
+#       - {at: 0, loop: TIC101, setpoint: 55}
+#       - {at: 1 min, loop: TIC101, load: -5}           # added to the plant's input
+#     expect:
+#       TIC101: {iae: {max: 80}, overshoot: {max: 0.2}}
 
 # The server, for `lambdaloop run`. It only reads unless given --write.
 opcua:
