@@ -23,6 +23,13 @@ def test_a_trend_keeps_the_extremes_of_each_step_and_leaves_gaps_empty():
     assert np.isnan(trend.of(1e9, 1)["pv"]["low"]).all()
 
 
+def test_a_sample_that_is_a_little_late_leaves_no_gap():
+    trend = Trend(span=2, points=4, loops=1)
+    for now, value in [(1000.1, 1), (1001.6, 2)]:
+        trend.add(now, np.full((1, 3), value, np.float32))
+    assert trend.of(1001.7, 0)["out"]["low"] == [1, 2, 2, 2]
+
+
 def test_an_answer_is_built_once_a_scan(run, monkeypatch):
     monkeypatch.setattr("lambdaloop.web.board._LONGEST_KEPT", math.inf)
     timing, built = run.runtime.engine.timing, []
@@ -53,6 +60,14 @@ def test_clients_that_never_pause_get_a_quarter_of_a_core(clock):
         pacer.pause()
         clock.now, clock.cpu = clock.now + 0.003, clock.cpu + 0.003
     assert clock.cpu == pytest.approx(25, abs=0.1)
+
+
+def test_the_little_work_of_a_quiet_night_does_not_delay_the_first_request(clock):
+    pacer = pacing.Pacer(lambda: clock.link)
+    pacer.pause()
+    clock.now, clock.cpu = 30_000, 100
+    pacer.pause()
+    assert clock.now == 30_000
 
 
 @pytest.mark.parametrize(

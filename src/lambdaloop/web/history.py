@@ -4,6 +4,7 @@ import asyncio
 import math
 import time
 from collections import defaultdict, deque
+from collections.abc import Callable
 from threading import Lock
 from typing import Any
 
@@ -22,6 +23,8 @@ POINTS = 400
 MOST_BYTES = 30_000_000
 """For all trends together. Past about 1,000 loops, each has fewer points."""
 SAMPLE_EVERY = 0.1
+LATE = 2.0
+"""A sample that comes within this of the last fills the steps between: a gap means no data."""
 EVENTS_KEPT = 20
 _FOR_NO_LANE = (Op.NUMBER, Op.STOP)
 
@@ -32,12 +35,16 @@ class Trend:
     def __init__(self, span: float, points: int, loops: int) -> None:
         self.step = span / points
         self._low, self._high = np.full((2, points, loops, len(SIGNALS)), math.nan, np.float32)
-        self._newest = 0
+        self._newest, self._added = 0, -math.inf
 
     def add(self, now: float, values: NDArray[np.float32]) -> None:
         row = self._advance(now)
-        np.fmin(self._low[row], values, out=self._low[row])
-        np.fmax(self._high[row], values, out=self._high[row])
+        skipped = self._newest - int(self._added / self.step) - 1 if now - self._added < LATE else 0
+        for back in range(max(skipped, 0) + 1):
+            low, high = self._low[row - back], self._high[row - back]
+            np.fmin(low, values, out=low)
+            np.fmax(high, values, out=high)
+        self._added = now
 
     def of(self, now: float, loop: int) -> dict[str, Any]:
         """Oldest first. The last point is the step that `now` is in."""
@@ -65,8 +72,9 @@ class History:
         self._noting = Lock()
         board.runtime.listeners.append(self._note)
 
-    async def keep_sampling(self) -> None:
+    async def keep_sampling(self, pause: Callable[[], None]) -> None:
         while True:
+            pause()
             if self._board.runtime.engine.scanning:
                 self._sample()
             await asyncio.sleep(SAMPLE_EVERY)

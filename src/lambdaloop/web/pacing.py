@@ -23,7 +23,7 @@ class Pacer:
 
     def pause(self) -> None:
         now, cpu = time.monotonic(), time.thread_time()
-        self._paid_until = max(self._paid_until, now - _BURST) + (cpu - self._cpu) / SHARE
+        self._paid_until = max(self._paid_until + (cpu - self._cpu) / SHARE, now - _BURST)
         self._cpu = cpu
         if self._paid_until > now:
             time.sleep(self._paid_until - now)

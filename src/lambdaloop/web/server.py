@@ -87,7 +87,7 @@ def serving(site: Site, runtime: Runtime, memory: Memory | None) -> Iterator[str
     async def serve() -> None:
         while not (runtime.statuses(board.names[:1]) or server.should_exit):
             await asyncio.sleep(0.01)  # callers wait in the backlog, and never see empty loops
-        sampling = asyncio.create_task(history.keep_sampling())
+        sampling = asyncio.create_task(history.keep_sampling(pacer.pause))
         await server.serve([listener])
         sampling.cancel()
 

@@ -26,17 +26,16 @@ export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 
 export const modeOf = (loop) => (loop.mode === "auto" && loop.selected === "cascade" ? "cascade" : loop.mode);
 
-const LIMITS = {
-  high: "the output is at its high limit, or rising as fast as it may",
-  low: "the output is at its low limit, or falling as fast as it may",
-  downstream: "the output is limited by the DCS, an inner loop or an override",
-};
+function limit({ limited, out, out_limits: [low, high] }) {
+  if (limited === "downstream") return "the output is limited by the DCS, an inner loop or an override";
+  return `the output is at its ${out > low && out < high ? "rate" : limited} limit`;
+}
 
 /** How much attention a loop needs. The lowest rank comes first. */
 export function standing(loop) {
   if (loop.troubled) return { rank: 0, level: "alarm", sign: "▲", remark: loop.reason ?? "" };
   if (loop.limited && loop.mode === "auto") {
-    return { rank: 1, level: "caution", sign: "◆", remark: LIMITS[loop.limited] };
+    return { rank: 1, level: "caution", sign: "◆", remark: limit(loop) };
   }
   return { rank: loop.mode === "auto" ? 3 : 2, level: "", sign: "", remark: loop.reason ?? "" };
 }
