@@ -68,3 +68,16 @@ def test_delayed_bytes_arrive_after_their_sender_has_gone(wire):
     client.close()
     assert server.recv(1) == b"a"
     assert time.monotonic() - sent >= 0.09
+
+
+def test_what_is_held_arrives_whole_after_it_is_restored(wire):
+    proxy, connect = wire
+    client, server = connect()
+    proxy.hold()
+    client.sendall(b"late")
+    server.settimeout(0.05)
+    with pytest.raises(TimeoutError):
+        server.recv(4)
+    server.settimeout(60)
+    proxy.restore()
+    assert server.recv(4) == b"late"

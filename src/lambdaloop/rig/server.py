@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from lambdaloop.config import Config
 from lambdaloop.config.opcua import Security
+from lambdaloop.config.reading import no_collection
 from lambdaloop.config.tags import Tag
 from lambdaloop.errors import InputError, RunError
 from lambdaloop.links.opcua import certificates
@@ -137,12 +138,14 @@ class Rig:
 
     async def _open(self) -> tuple[Server, Space]:
         server = Server(user_manager=Door(self._guard.admits))
-        await server.init()
+        with no_collection():
+            await server.init()
         server.set_server_name("lambdaloop rig")
         server.set_endpoint(self.endpoint)
         await server.set_application_uri(self._guard.uri)
         self._guard.post_at(server)
-        space = Space(server, self.bench, await self._number(server))
+        with no_collection():
+            space = Space(server, self.bench, await self._number(server))
         try:
             self._port = await space.listen(self._host, self._port)
         except (OSError, UnicodeError) as error:

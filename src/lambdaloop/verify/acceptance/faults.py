@@ -44,7 +44,7 @@ def _(t: Trial) -> str:
     t.take_back()
     back = t.no_step(t.last_change("GRANTED"), "shed")
     t.cleared(Shed.OPERATOR)
-    with t.doing("stay ready to move it by hand.", "go on.", LOCAL_AUTO=False):
+    with t.doing("", "", LOCAL_AUTO=False):
         _move_by_hand(t)
         t.tracks()
         return f"{t.words(back)} at the shed, {t.words(t.lend())} at the grant"
@@ -232,29 +232,25 @@ def _(t: Trial) -> str:
     t.take_back()
     t.stays_with_the_dcs()
     expect(t.samples[-1].tags.get((None, "STRAY_WRITES")) == strays, "it wrote to a wrong tag")
-    t.stalled = False  # the server's absence was the fault itself
     wrong = (
         "no write went astray" if t.station.is_a_rig else "see the server's log for stray writes"
     )
     return f"reconnected and tracks; {wrong}"
 
 
+def _has_leapt(t: Trial, beat: int) -> bool:
+    t.gateway.ask("set_beat", t.name, beat)  # a scan that is under way may undo it
+    t.watch(3 * t.scan)
+    return (t["BEAT_ECHO"] - beat) % LAST_COUNT < 5000
+
+
 @fault("wrap", "Counters wrap", "Nothing")
 def _(t: Trial) -> str:
     since = t.now
-    while t["BEAT_ECHO"] < LAST_COUNT - 100:  # in leaps that the DCS takes as forward
-        leap = min(t["BEAT_ECHO"] + 10_000, LAST_COUNT - 10)
-
-        def has_leapt(leap: float = leap) -> bool:
-            if (t["BEAT_ECHO"] - leap) % LAST_COUNT < 5000:
-                return True
-            t.gateway.ask("set_beat", t.name, leap)
-            t.watch(2 * t.scan)
-            return False
-
-        t.until(has_leapt, "BEAT_ECHO does not follow")
-        if leap == LAST_COUNT - 10:
-            break
+    # In leaps of under half the circle, which the DCS takes as forward.
+    for beat in (11_000, 22_000, LAST_COUNT - 10):
+        if beat > t["BEAT_ECHO"]:
+            t.until(partial(_has_leapt, t, beat), "BEAT_ECHO does not follow")
     counters = ["BEAT_ECHO"]
     if t.station.is_a_rig:
         t.do("", SET_BEAT=LAST_COUNT - 10)
@@ -279,13 +275,11 @@ def _(t: Trial) -> str:
     try:
         for seconds in (day, -day):
             t.gateway.ask("step_clock", seconds)
-            if t.station.is_a_rig:
-                t.do("", CLOCK_ERROR=-seconds)
+            t.do("", CLOCK_ERROR=-seconds)
             t.watch(t.timeout / 2 + 2 * t.scan)
     finally:
         t.gateway.ask("step_clock", 0)
-        if t.station.is_a_rig:
-            t.do("", CLOCK_ERROR=0)
+        t.do("", CLOCK_ERROR=0)
     t.undisturbed(since, t.name, *t.others)
     expect(t.state().in_control, "the gateway lost control")
     return f"{'both' if t.station.is_a_rig else 'the gateway'} went a day forward and a day back"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from lambdaloop.config import Config
 from lambdaloop.config.tuned import running_pid
-from lambdaloop.kernel.codes import LARGEST, Op, Shed
+from lambdaloop.kernel.codes import LARGEST, Mode, Op, Reason, Shed
 from lambdaloop.links.layout import Layout
 from lambdaloop.pid import PID
 from lambdaloop.rig.console import Console, Key, Unreachable
@@ -25,6 +25,8 @@ NUDGE = 0.03
 """The share of the span by which the faults move the target, and that a missed seed would jump."""
 FOR_A_PERSON = 300.0
 """Seconds in which to carry out an instruction."""
+
+_BEFORE_THE_FIRST_SCAN = State.unpack(0)._replace(mode=Mode.HOLD, reason=Reason.STARTING)
 
 
 class Unmet(Exception):
@@ -134,10 +136,8 @@ class Trial:
 
     def state(self, gateway: Gateway | None = None) -> State:
         loops = (gateway or self.gateway).ask("view")["loops"]
-        # Before the first scan: holding, and starting.
-        return State.unpack(
-            loops[2][[*self.station.config.loops].index(self.name)] if loops else 0x13
-        )
+        place = [*self.station.config.loops].index(self.name)
+        return State.unpack(loops[2][place]) if loops else _BEFORE_THE_FIRST_SCAN
 
     def start(self, gateway: Gateway | None = None) -> None:
         self.station.connect(gateway or self.gateway, self.proxy, at_rest=False)
@@ -178,12 +178,12 @@ class Trial:
     # The operator
 
     def do(self, instruction: str, **tags: float) -> None:
-        """A person is told to do it. On a rig, these tags do it."""
-        if self._instruct:
+        """A person is told to do it, if it is for a person. On a rig, these tags do it."""
+        if not self._instruct:
+            self.console.write({self._key(what): value for what, value in tags.items()})
+        elif instruction:
             self._instruct(f"{self.name}: {instruction}")
             self._is_up_to_a_person = True
-        else:
-            self.console.write({self._key(what): value for what, value in tags.items()})
 
     def _key(self, what: str) -> Key:
         return (None, what) if (None, what) in self.samples[-1].tags else (self.name, what)
@@ -230,8 +230,11 @@ class Trial:
         since, names = self.now, (self.name, *self.others)
 
         def is_ready() -> bool:
-            beats = self.history("BEAT_ECHO", since)
-            return len(set(beats)) > 2 and all(self.samples[-1].tags[n, "READY"] for n in names)
+            # READY alone may be left from a dead gateway, or be another's.
+            state, tags = self.state(), self.samples[-1].tags
+            is_ours = state.in_control or state.reason == Reason.NOT_GRANTED
+            beats = len(set(self.history("BEAT_ECHO", since))) > 2
+            return is_ours and beats and all(tags[name, "READY"] for name in names)
 
         try:
             self.until(is_ready, "")
@@ -321,11 +324,13 @@ class Trial:
         expect(not any(self.history("GRANTED", since)), "the loop returned with no request")
 
     def undisturbed(self, since: int, *names: str) -> None:
-        for name in names:
+        def beats(name: str) -> bool:
             kept = all(sample.tags[name, "GRANTED"] for sample in self.samples[since:])
             expect(kept, f"{name} was shed")
-            beat, key = self.samples[-1].tags[name, "BEAT_ECHO"], (name, "BEAT_ECHO")
-            self.until(lambda k=key, b=beat: self.samples[-1].tags[k] != b, f"{name} lost its beat")  # type: ignore[misc]
+            return self.samples[-1].tags[name, "BEAT_ECHO"] != first[name, "BEAT_ECHO"]
+
+        first = self.samples[-1].tags
+        self.until(lambda: all(map(beats, names)), "a beat has stopped")
 
 
 def moves_around(

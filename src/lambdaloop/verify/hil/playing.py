@@ -133,12 +133,10 @@ class _Player:
         first = controller.next_scan()
         first += period * math.ceil(max(time.monotonic() + 0.02 - first, 0) / period + LEAD)
         self._station.sleep_until(first - LEAD * period)
-        controller.release()
-        self._write({(None, "PAUSED"): False})
         for scan in range(scans_in(scenario, period)):
             moment, due = first + scan * period, events.get(scan, ())
-            if due:
-                self._announce(due)
+            if due or not scan:
+                self._announce(due, is_first=not scan)
                 latest = max(latest, time.monotonic() - moment)
                 self._station.sleep_until(moment)
                 self._write({key: value for event in due for key, value in _at_the_scan(event)})
@@ -152,10 +150,14 @@ class _Player:
         outcome = judge(config, scenario, tallies, self._view.in_auto)
         return outcome, {"latest_event_ms": latest * 1e3, "rig_lost_ms": lost * 1e3}
 
-    def _announce(self, events: Sequence[Event]) -> None:
-        self._controller.act(events)
+    def _announce(self, events: Sequence[Event], *, is_first: bool) -> None:
+        """To the rig first, since it is read ahead of the scan."""
         changes = (_before_the_scan(self._config, event) for event in events)
-        self._write({key: value for each in changes for key, value in each})
+        go: dict[Key, float] = {(None, "PAUSED"): False} if is_first else {}
+        self._write(go | {key: value for each in changes for key, value in each})
+        if is_first:
+            self._controller.release()
+        self._controller.act(events)
         for event in events:
             if self._proxy and event.link:
                 (self._proxy.hold if event.link == "lost" else self._proxy.restore)()
