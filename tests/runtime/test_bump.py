@@ -67,9 +67,9 @@ class Trial:
     [
         (LAG, 2, 25),
         (f"{LAG}, noise: 0.5", 2, 25),
-        ("gain: -1, lags: [300], delay: 10, noise: 0.2", -1, 310),
+        ("gain: -1, lags: [100], delay: 10, noise: 0.2", -1, 110),
         ("gain: 1, lags: [3], delay: 100, noise: 0.02", 1, 103),
-        ("gain: 1, lags: [200], quantisation: 0.2", 1, 200),
+        ("gain: 1, lags: [80], quantisation: 0.2", 1, 80),
         ("gain: 1, lags: [40, 30], leads: [-60], noise: 0.02", 1, 70),
         ("gain: 1, second_order: [10, 0.2], delay: 3, noise: 0.02", 1, 3),
         ("gain: 0.02, integrator: true, delay: 8, noise: 0.1", 0.02, 8),

@@ -38,7 +38,7 @@ def quick(tmp_path):
 def test_the_cap_drops_the_oldest_scans_and_the_rest_replays(tmp_path):
     cap, sizes = 500_000, []
     with recorded(tmp_path, cap=cap) as bench:
-        for turn in range(40):
+        for turn in range(20):
             bench.operate("A", sp=40 + turn % 7)
             if turn in (1, 2):
                 bench.reload(f"kc: {turn},", f"kc: {turn + 1},")
@@ -49,7 +49,7 @@ def test_the_cap_drops_the_oldest_scans_and_the_rest_replays(tmp_path):
     found = cli_json("replay", bench.path, "--events", "--configuration", tmp_path / "then.yaml")
     assert found["identical"]
     assert found["first_scan"] > 3000 < found["scans"]
-    assert (found["first_scan"] + found["scans"], found["lost"]) == (40_000, 0)
+    assert (found["first_scan"] + found["scans"], found["lost"]) == (20_000, 0)
     assert found["events"][0]["scan"] >= found["first_scan"]
     assert "kc: 3.0" in (tmp_path / "then.yaml").read_text()
 

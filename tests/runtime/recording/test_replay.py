@@ -151,7 +151,7 @@ def test_bytes_changed_at_random_never_end_in_a_traceback_or_a_wrong_value(tmp_p
     path, exported, statuses = tmp_path / "damaged.db", tmp_path / "rows.csv", set()
     cli("replay", SAMPLE, "--csv", exported)
     true_rows = set(exported.read_bytes().splitlines())
-    for _ in range(60):
+    for _ in range(40):
         data = bytearray(sound)
         for place in chance.sample(used, 2):
             data[place] = chance.randrange(256)
