@@ -2,14 +2,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= 2
+MINUTES ?= 30
+DAYS ?= 365
+SEED ?= 0
 
 BIN := $(VENV)/bin
 PRODUCT := $(VENV)/.product
 TOOLS := $(VENV)/.tools
 # Without npm, the tests that need the node-opcua server skip and say why.
 PEER := $(if $(shell command -v npm),tests/peers/node_modules/.installed)
-# measure is their library, soak has its own target, and records needs a folder of records.
-BENCHMARKS ?= $(filter-out measure soak records,$(basename $(notdir $(sort $(wildcard benchmarks/*.py)))))
+# measure is their library, soak and year have their own target, and records needs a folder of records.
+BENCHMARKS ?= $(filter-out measure soak year records,$(basename $(notdir $(sort $(wildcard benchmarks/*.py)))))
 
 .PHONY: help demo test installs lint docs bench soak
 
@@ -41,8 +44,9 @@ bench: $(TOOLS) $(PEER)  ## Measure beside the peers. For one topic: make bench 
 	done; \
 	test -z "$$missed" || { echo "Missed a target, or failed:$$missed"; exit 1; }
 
-soak: $(TOOLS) $(PEER)  ## Run 1,000 loops for 30 minutes through random link faults
-	$(BIN)/python -m benchmarks.soak
+soak: $(TOOLS)  ## Run 1,000 loops through link faults for MINUTES=30, and simulate one for DAYS=365
+	$(BIN)/python -m benchmarks.soak --minutes $(MINUTES) --seed $(SEED)
+	$(BIN)/python -m benchmarks.year --days $(DAYS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

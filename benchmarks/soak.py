@@ -48,16 +48,16 @@ GROWTH = 10.0
 class Soak:
     def __init__(self, folder, loops, minutes, seed, stack):
         self._faults, self._random = np.random.default_rng(seed).spawn(2)
-        self._loops, self._paged = loops, 0.0
+        self._loops, self._paged, lent = loops, 0.0, is_lent(loops)
         self.answers, self.done, self.samples = Counter(), Counter(), []
         self.tracebacks = self.ridden_out = self.connections = self._automatic = 0
         # A gateway that had to compile would have freed memory in which a leak could hide.
-        warm_up = "run", write_file(folder / "one.yaml", 1), "--simulate", "--duration", 0.1
+        warm_up = "run", write_file(folder / "one.yaml", [True]), "--simulate", "--duration", 0.1
         with Child(*warm_up) as compiling:
-            rig = stack.enter_context(running_rig(write_file(folder / "rig.yaml", loops), port=0))
+            rig = stack.enter_context(running_rig(write_file(folder / "rig.yaml", lent), port=0))
             compiling.process.wait()
         self._proxy = stack.enter_context(FaultProxy(rig.port))
-        direct = load(write_file(folder / "console.yaml", loops, rig.port, PATIENCE))
+        direct = load(write_file(folder / "console.yaml", lent, rig.port, PATIENCE))
         console = stack.enter_context(Console(direct, reading=lambda key: key[1] in WATCHED))
         self.witness = Witness(console, loops, self._random)
         self._log = stack.enter_context((folder / "gateway.log").open("w"))
@@ -65,7 +65,7 @@ class Soak:
         address, token = f"127.0.0.1:{free_port()}", secrets.token_hex()
         self._gateway = stack.enter_context(
             Child(
-                *("run", write_file(folder / "gateway.yaml", loops, self._proxy.port), "--write"),
+                *("run", write_file(folder / "gateway.yaml", lent, self._proxy.port), "--write"),
                 *("--record", folder / "run.db", "--record-size", f"{1000 + 100 * minutes:.0f}MB"),
                 *("--web", address, "--state", folder, "--json"),
                 environment={"LAMBDALOOP_TOKEN": token},
@@ -75,7 +75,7 @@ class Soak:
         self._page = stack.enter_context(
             httpx.Client(
                 base_url=f"http://{address}",
-                headers={"Authorization": f"Bearer {token}"},
+                headers={"Authorization": f"Bearer {token}", "Connection": "close"},
                 timeout=PATIENCE,
                 trust_env=False,
             )
@@ -104,7 +104,7 @@ class Soak:
                 f"{self.witness.sheds:7,} sheds  {sample[0]:.1f} MB  {sample[1]} descriptors",
                 flush=True,
             )
-        self.connections = self._counter("link_connections")
+        self.connections = usage.metrics(self._page)["link_connections_total"]
         self._gateway.process.terminate()
         status = self._gateway.process.wait(PATIENCE)
         self._gateway.stop()
@@ -159,12 +159,8 @@ class Soak:
             self.answers["health", self._page.get("/health").status_code] += 1
             changed = self._page.patch(f"/api/loops/{name}", json={"sp": sp})
             self.answers["change", changed.status_code] += 1
-        except httpx.TransportError:
-            pass  # it is still starting, or closed an idle connection; `_until` sees if it lasts
-
-    def _counter(self, name):
-        text = self._page.get("/metrics").text
-        return float(text.partition(f"\nlambdaloop_{name}_total ")[2].split()[0])
+        except httpx.ConnectError:
+            pass  # it is still starting; `_until` sees if that lasts
 
     def _keep_the_log(self):
         while self._gateway.log:
@@ -250,8 +246,8 @@ def main():
             soak = Soak(folder, given.loops, given.minutes, given.seed, stack)
             summary = soak.run(given.minutes)
         met = judge_the_run(soak, summary) + judge_the_recording(folder / "run.db", summary)
-    except RunError as error:
-        print(error)
+    except (RunError, httpx.HTTPError) as error:
+        print(repr(error) if isinstance(error, httpx.HTTPError) else error)
         met = [False]
     if not all(met):
         sys.exit(f"The soak failed. Its recording and the gateway's log are kept in {folder}")

@@ -27,13 +27,13 @@ def is_lent(loops):
     return np.arange(loops) % 10 != 0
 
 
-def write_file(path, loops, port=1, patience=2):
-    """`patience` is the time that a request may take."""
+def write_file(path, lending, port=1, patience=2, period=PERIOD):
+    """`lending` is as `is_lent` gives it, and `patience` is the time that a request may take."""
     text = (
-        f"version: 1\nperiod: {PERIOD}\nopcua: {{endpoint: 'opc.tcp://127.0.0.1:{port}', "
+        f"version: 1\nperiod: {period}\nopcua: {{endpoint: 'opc.tcp://127.0.0.1:{port}', "
         f"namespace: 'urn:soak', security: none, timeout: {patience}}}\nloops:\n"
     )
-    for i, (name, lent) in enumerate(zip(names(loops), is_lent(loops), strict=True)):
+    for i, (name, lent) in enumerate(zip(names(len(lending)), lending, strict=True)):
         text += _LOOP.format(
             name=name,
             kc=1 + i % 50 / 100,

@@ -1,6 +1,7 @@
-"""What a process takes of a Linux machine."""
+"""What a gateway takes of a Linux machine, and what it says of itself."""
 
 import os
+import re
 from pathlib import Path
 
 
@@ -15,6 +16,12 @@ def descriptors(pid):
 
 def threads(pid):
     return len([*Path(f"/proc/{pid}/task").iterdir()])
+
+
+def metrics(page):
+    """Those of the whole run, without `lambdaloop_`."""
+    found = re.findall(r"^lambdaloop_(\w+) (\S+)$", page.get("/metrics").text, re.MULTILINE)
+    return {name: float(value) for name, value in found}
 
 
 def processor_seconds(pid):

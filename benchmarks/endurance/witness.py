@@ -1,7 +1,7 @@
 """The plant's side of the soak, reached past the faults: loads, an operator, and what they see."""
 
 import math
-import time
+from time import monotonic
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Witness:
         # A tag that a loop lacks reads as the NaN that `look` appends.
         self._places = {tag: [place.get((n, tag), -1) for n in names(loops)] for tag in WATCHED}
         self._pace = 2 * math.pi / random.uniform(60, 180, loops) * random.choice([-1, 1], loops)
-        self._output, self._asked_at = np.full(loops, math.nan), time.monotonic()
+        self._output, self._asked_at = np.full(loops, math.nan), monotonic()
         self._has_written = ~self.lent
         self.granted = np.zeros(loops, bool)
         self.time, self._began = 0.0, None
@@ -35,13 +35,13 @@ class Witness:
         """The most that an output moved between two looks, beyond what FASTEST allows."""
 
     def look(self):
-        asked_at = time.monotonic()
+        asked_at = monotonic()
         values = np.append(self._console.read_array(), math.nan)
         seen = {tag: values[places] for tag, places in self._places.items()}
         self.time, output, granted = values[self._time], seen["OUTPUT"], seen["GRANTED"] == 1
         self._began = self._began or self.time
 
-        allowed = FASTEST * (time.monotonic() - self._asked_at)
+        allowed = FASTEST * (monotonic() - self._asked_at)
         self.step = np.fmax.reduce(abs(output - self._output) - allowed, initial=self.step)
         self._has_written |= seen["READY"] == 1
         written = np.where(self.lent, seen["VALUE"], output)[self._has_written]
