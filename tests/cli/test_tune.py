@@ -205,3 +205,12 @@ def test_the_starter_file_passes_verify(tmp_path, old, new):
     text, edits = re.subn(old, new, file.read_text())
     file.write_text(text)
     assert edits and cli_json("verify", file)["passed"]
+
+
+def test_gains_that_would_throw_the_valve_about_on_noise_are_a_warning():
+    def warnings(delay, *options):
+        model = "--gain", 0.6, "--lag", 140, "--delay", delay, "--period", 0.1
+        return " ".join(cli_json("tune", *model, *options)["loops"]["loop"]["warnings"])
+
+    assert "noise of 0.1%" in warnings(0.5)
+    assert "noise of 0.1%" not in warnings(20) + warnings(0.5, "--lambda", 60)

@@ -1,5 +1,6 @@
 """The work of the `tune` command: results for a file or for a bare model, and saving them."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
@@ -27,6 +28,9 @@ Report = dict[str, Any]
 """Of one loop, as `--json` prints it."""
 
 SAVED_DIGITS = 7  # so that the saved gains still meet ms
+
+LIVELY = 200
+"""A noise gain, in percent of span per percent, above which `tune` warns."""
 
 _OPTIONS = {"lags": "lag", "leads": "lead", "tau": "second-order", "zeta": "second-order"}
 
@@ -198,11 +202,22 @@ def _report(ranking: Ranking, form: str, pv_span: float, out_span: float) -> Rep
         "lambda": best.lam,
         "pid": pid,
         "margins": dict(vars(best.margins)),
-        "warnings": list(best.warnings),
+        "warnings": [*best.warnings, *_noise_warning(ranking, pv_span / out_span)],
         "dcs_units": forms.dcs_units(best.pid, forms.named(pid["form"]), pv_span, out_span),
         "max_noise_gain": ranking.max_noise_gain,
         "ranking": [_row(each) for each in ranking.candidates],
     }
+
+
+def _noise_warning(ranking: Ranking, spans: float) -> list[str]:
+    """With little delay, gains that are robust can still be far too lively for a real sensor."""
+    chosen = next(each for each in ranking.candidates if each.design.rule == ranking.best.rule)
+    if not LIVELY < chosen.noise_gain * spans < math.inf:
+        return []
+    return [
+        f"noise of 0.1% of the span moves the output by up to {chosen.noise_gain * spans / 10:.0f}%"
+        ". Unless the measurement is that clean, set max_noise_gain, pv.filter or a longer lambda."
+    ]
 
 
 def _row(candidate: Candidate) -> Report:
