@@ -114,6 +114,14 @@ def test_a_later_change_of_the_configuration_wins_for_what_it_changed(
     assert [file.read_text() for file in path.parent.glob("*.aside-*")] == [SAMPLE] * bool(why)
 
 
+def test_a_run_that_began_from_saved_state_replays(tmp_path):
+    saved(tmp_path, SAMPLE)
+    (file := tmp_path / "plant.yaml").write_text(PLANT)
+    options = ["--duration", 0.1, "--state", tmp_path / "state", "--record", tmp_path / "run.db"]
+    assert cli_json("run", file, "--simulate", *options)["loops"]["TIC"]["sp"] == 61.5
+    assert cli_json("replay", tmp_path / "run.db")["identical"]
+
+
 def test_a_later_start_mode_wins(tmp_path):
     saved(tmp_path, SAMPLE.replace('"manual"', '"auto"'))
     edited = PLANT.replace("OUTER: *loop", "OUTER: {<<: *loop, start_mode: manual}")

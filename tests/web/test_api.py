@@ -1,4 +1,5 @@
 import logging
+import math
 import socket
 from contextlib import ExitStack
 from itertools import pairwise
@@ -9,6 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from lambdaloop.kernel import rings
 from lambdaloop.web import schema
+from lambdaloop.web.board import Kept
 from lambdaloop.web.server import MOST_CONNECTIONS
 from tests.operated import AWKWARD, BEARER, LINKED, PLANT, TOKEN, operated
 from tests.support import free_port, wait_for
@@ -140,6 +142,15 @@ def test_another_site_can_neither_read_nor_change(run, headers):
 @pytest.mark.parametrize("host", ["localhost:9000", "LOCALHOST", "[::1]:9000"])
 def test_a_tunnel_to_loopback_is_served(run, host):
     assert run.http.get("/api/loops", headers={"Host": host, "Origin": f"http://{host}"}).is_success
+
+
+def test_an_answer_is_built_once_a_scan(run, monkeypatch):
+    monkeypatch.setattr("lambdaloop.web.board._LONGEST_KEPT", math.inf)
+    timing, built = run.runtime.engine.timing, []
+    kept, first = Kept(run.runtime, lambda: built.append(1) or b""), int(timing["scans"])
+    while len(built) < 5:
+        kept()
+    assert timing["scans"] - first >= 3  # a scan is counted just before it is shown
 
 
 def test_with_no_token_the_run_is_read_only(tmp_path):

@@ -7,7 +7,6 @@ import pytest
 
 from lambdaloop.links.protocol import LinkStatus
 from lambdaloop.web import pacing
-from lambdaloop.web.board import Kept
 from lambdaloop.web.history import Trend
 
 
@@ -30,18 +29,9 @@ def test_a_sample_that_is_a_little_late_leaves_no_gap():
     assert trend.of(1001.7, 0)["out"]["low"] == [1, 2, 2, 2]
 
 
-def test_an_answer_is_built_once_a_scan(run, monkeypatch):
-    monkeypatch.setattr("lambdaloop.web.board._LONGEST_KEPT", math.inf)
-    timing, built = run.runtime.engine.timing, []
-    kept, first = Kept(run.runtime, lambda: built.append(1) or b""), int(timing["scans"])
-    while len(built) < 5:
-        kept()
-    assert timing["scans"] - first >= 3  # a scan is counted just before it is shown
-
-
 @pytest.fixture
 def clock(monkeypatch):
-    """Simulated time for the pacer."""
+    """Simulated time for every pacer, so no server may be running in this module."""
     clock = SimpleNamespace(now=100.0, cpu=0.0, link=LinkStatus(), written_at=math.inf)
 
     def sleep(seconds):
