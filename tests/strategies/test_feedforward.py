@@ -51,6 +51,12 @@ def test_it_does_so_on_a_level_too():
     assert left_over({"V": loop(model=process, pid={"kc": 2, "ti": 50})}, disturbance) < 0.05
 
 
+def test_it_allows_for_the_latency_of_the_link():
+    feedforward = {"signal": "D", "model": LAG | {"delay": 5}}
+    late = loop(feedforward=feedforward, tuning={"latency": 2}, plant={"latency": 2})
+    assert Trial({"V": late}).do("D", value=60).run(100)["V"].pv == approx(50)
+
+
 def test_on_an_outer_loop_it_allows_for_the_inner_one():
     inner = loop(model={"gain": 3, "lags": [4]}, pid={"kc": 0.5, "ti": 4}, setpoint={"from": "V"})
     loops = {"V": loop(pid={"kc": 1, "ti": 10}), "F": inner}

@@ -92,6 +92,14 @@ def test_a_limit_costs_no_more_time_than_the_plant_needs():
 
 
 @pytest.mark.parametrize(
+    "keys", [{"out": {"rate": 1}}, {"handshake": {}, "plant": {"dcs": {"limits": [0, 70]}}}]
+)
+def test_with_one_lag_a_rate_or_a_limit_in_the_dcs_leaves_no_tail_either(keys):
+    trace = stepped(imc(10, model={"gain": 1, "lags": [100]}, **keys), 200)
+    assert trace.pv[1500:] == approx(60, abs=0.02)
+
+
+@pytest.mark.parametrize(
     "keys",
     [
         {"model": {"gain": 1, "lags": [100, 10]}},

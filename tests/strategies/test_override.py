@@ -138,6 +138,22 @@ def test_if_it_returns_beyond_its_limit_it_takes_over_at_once():
     assert out == approx([50, 49.8, 49.6], abs=0.01)
 
 
+@pytest.mark.parametrize(("safe", "end"), [(100, 80), (20, 20)])
+def test_its_safe_value_drops_it_out_or_forces_it_in(safe, end):
+    trial = Trial(overridden(loop(out={"safe": safe}))).do("C", pv="bad").do("V", setpoint=80)
+    assert trial.run(300)["V"].out[-1] == approx(end)
+
+
+def test_in_manual_it_is_a_cap():
+    trial = Trial(overridden()).do("C", mode="manual", out=63).do("V", setpoint=80)
+    assert trial.run(300)["V"].out.max() == 63
+
+
+def test_without_integral_action_it_takes_over_where_its_line_meets_the_output():
+    trial = Trial(overridden(loop(pid={"kc": 2}, bias=70))).do("V", setpoint=80)
+    assert trial.run(300)["V"].out[-1] == approx(60)  # 70 + 2·(55 − 60)
+
+
 def test_the_limit_is_kept_while_the_main_signal_is_bad():
     traces = Trial(overridden()).do("V", pv="bad").do("C", load=20).run(300)
     assert traces["C"].pv[-1] == approx(55, abs=0.01)

@@ -208,8 +208,9 @@ def _local_controller(loop: Loop, period: float) -> PID | None:
 
 @lru_cache(maxsize=1024)
 def _tuned_pi(model: Model, period: float) -> PID | None:
-    from lambdaloop.tuning import tune
+    from lambdaloop.tuning.design import Wishes, design
+    from lambdaloop.tuning.plant import Plant
 
-    with suppress(InputError):
-        return tune(model, structure="pi", period=period).pid
+    with suppress(InputError):  # its warnings are about gains that the user never chose
+        return design(Plant(model, period), Wishes(structure="pi")).pid
     return None
