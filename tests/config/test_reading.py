@@ -107,7 +107,7 @@ def test_reports_all_problems_at_once_each_with_file_line_and_key():
     [
         ("setpoint: 55\n", "setpiont: 55\n", 'unknown key "setpiont". Did you mean "setpoint"?'),
         ("{at: 0,", "{att: 1, at: 0,", 'Did you mean "at"?'),
-        ("{max: 60}", "{maxx: 60}", 'Did you mean "max"?'),
+        ("{max: 60}", "{min: 1, maxx: 60}", 'Did you mean "max"?'),
         ("# Every later", "```yaml\n#", "f.yaml:1: ``` was copied"),
         ("rule: auto", "rule: ", "tuning.rule: is empty"),
         ("handshake: none", "start_mode:", "start_mode: is empty"),

@@ -26,7 +26,8 @@ def test_neither_an_edit_in_another_file_nor_a_damaged_cache_runs_stale_machine_
     kernel = tmp_path / "lambdaloop" / "kernel"
     kernel.mkdir(parents=True)
     (kernel.parent / "__init__.py").touch()
-    shutil.copy(ROOT / "src/lambdaloop/kernel/jit.py", kernel)
+    for name in ("jit.py", "cache.py"):
+        shutil.copy(ROOT / "src/lambdaloop/kernel" / name, kernel)
     (kernel / "caller.py").write_text(CALLER)
 
     def ask(answer):

@@ -3,7 +3,6 @@
 A command imports what is heavy inside its function, so that `--help` stays quick.
 """
 
-import os
 import sys
 from importlib import import_module
 from io import TextIOWrapper
@@ -30,13 +29,6 @@ COMMANDS = (
     "cert",
     "run",
     "replay",
-)
-# Where compiled code is looked for: numba's own order, and a read-only install as well.
-_COMPILE_CACHES = (
-    "UserProvidedCacheLocator",
-    "InTreeCacheLocator",
-    "lambdaloop.runtime.installed.ReadOnlyCache",
-    "UserWideCacheLocator",
 )
 
 
@@ -73,5 +65,4 @@ def build_app() -> typer.Typer:
 def main() -> None:
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a pipe on Windows has no λ
-    os.environ.setdefault("NUMBA_CACHE_LOCATOR_CLASSES", ",".join(_COMPILE_CACHES))
     build_app()(prog_name="lambdaloop")

@@ -1,54 +1,21 @@
-"""How everything is compiled. All use of numba's internals is here and in `native.py`."""
+"""How everything is compiled. numba's internals are used here, in `cache.py` and `native.py`."""
 
-import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.types.misc import unliteral
+
+from lambdaloop.kernel.cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Without numba's runtime nothing can allocate, and no reference is counted. No fastmath: it would
 # remove the checks for NaN.
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-@cache
-def _source_digest() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
-
-
-class _KernelCache(FunctionCache):  # type: ignore[misc]
-    """numba watches a function's own file only, and would miss a change in one that it calls."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file = IndexDataCacheFile(
-            self.cache_path, self._impl.filename_base, source_stamp=_source_digest()
-        )
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """numba would first import all that it can compile, which doubles the time to start."""
-        try:
-            return self._load_overload(signature, context)
-        except Exception:  # a damaged file, as after a power cut, is compiled again
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(OSError):  # a full disk costs the next start its time, and nothing else
-            super().save_overload(*arguments)
 
 
 class _Unfinished(JITCodeLibrary):  # type: ignore[misc]
@@ -87,7 +54,7 @@ def entry(function: F) -> F:
         linked.get_overload,
     )
     with suppress(RuntimeError):  # no folder is writable
-        compiled._cache = _KernelCache(function)
+        compiled._cache = KernelCache(function)
     return cast(F, compiled)
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -64,17 +63,6 @@ def _pick(context: Any, condition: Any, yes: Any, no: Any) -> Any:
     return kind(types.boolean, kind, kind), build
 
 
-def _prefetch(_: Any, address: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word = cgutils.int32_t
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
-        builder.call(function, [pointer, word(0), word(2), word(1)])  # to read, into L2, data
-
-    return types.none(types.intp), build
-
-
 def _copy(_: Any, target: Any, source: Any, size: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         to, start = (builder.inttoptr(address, cgutils.voidptr_t) for address in arguments[:2])
@@ -93,7 +81,5 @@ address_of: Any = intrinsic(_address_of)
 """(array): the address of its first element."""
 pick: Any = intrinsic(_pick)
 """(condition, yes, no): a choice with no branch. With `if`, LLVM often fails to vectorise."""
-prefetch: Any = intrinsic(_prefetch)
-"""(address): start to fetch that cache line. Any address is safe."""
 copy_bytes: Any = intrinsic(_copy)
 """(target address, source address, size)"""

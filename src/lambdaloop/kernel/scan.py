@@ -9,10 +9,10 @@ import numpy as np
 from lambdaloop.kernel import strategies
 from lambdaloop.kernel.codes import Op
 from lambdaloop.kernel.image import INPUT, OUTPUT
-from lambdaloop.kernel.jit import entry, inner
+from lambdaloop.kernel.jit import entry
 from lambdaloop.kernel.law import UNSEEDED, adopt, plan_approach, step_lanes, usable
 from lambdaloop.kernel.modes import choose, publish, take_output
-from lambdaloop.kernel.native import address_of, prefetch, record_at
+from lambdaloop.kernel.native import address_of, record_at
 from lambdaloop.kernel.ports import read_back, shake_hands
 from lambdaloop.kernel.signals import judge
 from lambdaloop.kernel.state import LOCAL, LOOP, SETTINGS, Scan
@@ -21,8 +21,7 @@ from lambdaloop.kernel.tiles import LANES, locate, offset_of, record_type
 COMMAND = record_type(op=int, lane=int, place=int, value=float)
 _CELL = record_type(value=float)
 _SETTING_OFFSETS = np.array([offset_of(LOOP, name) for name in SETTINGS])
-_TILE_BYTES, _INPUT_BYTES, _OUTPUT_BYTES = LOOP.itemsize, INPUT.itemsize, OUTPUT.itemsize
-_TILES_IN_CACHE = 256
+_TILE_BYTES = LOOP.itemsize
 
 
 @entry
@@ -32,10 +31,6 @@ def scan_once(scan: Scan, inputs: int, outputs: int, age: float, missed: int) ->
     for t in range(len(scan.loops)):
         loop, lanes = scan.loops[t], scan.shapes[t].lanes
         given, result = record_at(inputs, t, INPUT), record_at(outputs, t, OUTPUT)
-        if len(scan.loops) > _TILES_IN_CACHE:
-            _fetch(address_of(scan.loops) + (t + 1) * _TILE_BYTES, _TILE_BYTES)
-            _fetch(inputs + (t + 1) * _INPUT_BYTES, _INPUT_BYTES)
-            _fetch(outputs + (t + 1) * _OUTPUT_BYTES, _OUTPUT_BYTES)
         # No read is made for the last scan, so its age tells nothing of a signal.
         judge(loop, given, lanes, 0.0 if head.stopping else age, scans, head.period)
         read_back(loop, given, lanes, age, missed * head.period)
@@ -53,13 +48,6 @@ def scan_once(scan: Scan, inputs: int, outputs: int, age: float, missed: int) ->
     for t in range(head.plain_tiles, len(scan.loops)):
         given, result = record_at(inputs, t, INPUT), record_at(outputs, t, OUTPUT)
         publish(scan.loops[t], given, result, scan.shapes[t].lanes)
-
-
-@inner
-def _fetch(address: int, size: int) -> None:
-    """In order, which memory is quick at. The stages jump from field to field."""
-    for line in range(address, address + size, 64):
-        prefetch(line)
 
 
 @entry

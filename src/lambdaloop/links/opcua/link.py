@@ -37,7 +37,7 @@ _WRITE_IN_FLIGHT, _LAST_WRITE, _GOODBYE, _THREAD = 0.15, 0.3, 0.4, 0.45
 def head_start(read_times: Iterable[float], period: float) -> float:
     """How long before a scan its read begins. Slack is dead time, but a late read loses a write."""
     slow = sorted(read_times)[-2:][0]  # not the slowest: one stall should not add dead time
-    return 1.25 * slow + min(0.05 * period, 0.25) + 0.001
+    return 1.25 * slow + min(0.1 * period, 0.25) + 0.001
 
 
 class OpcUaLink:
