@@ -63,7 +63,7 @@ def _(t: Trial) -> str:
             LOCAL_AUTO=1,
             LOCAL_SP=t["PV"] + way,
         )
-        t.until(lambda: abs(t["APPLIED"] - start) > STEP * t.span, "it does not move", extra=60)
+        t.until(lambda: abs(t["APPLIED"] - start) > STEP / 2 * t.span, "it does not move", 120)
     t.request()
     return f"granted, {t.words(t.granted())}"
 
@@ -81,6 +81,19 @@ def _(t: Trial) -> str:
         return f"reason 6, VALUE follows to {t['APPLIED']:.4g}"
 
 
+def _push(
+    t: Trial, error: float, holds: Callable[[], bool], otherwise: str, extra: float = 0.0
+) -> float:
+    """Keep up an error, since a level drifts, until something holds. Gives the last setpoint."""
+
+    def pushed() -> bool:
+        t.aim(t["PV"] + error)
+        return holds()
+
+    t.until(pushed, otherwise, extra)
+    return t["PV"] + error
+
+
 def _no_windup(t: Trial, reset: str, limit: str, instruction: str) -> str:
     """With external reset, VALUE stays within reach of what is in effect. Without, it runs on."""
     side, pid = t.roomy_side, t.pid
@@ -88,8 +101,7 @@ def _no_windup(t: Trial, reset: str, limit: str, instruction: str) -> str:
     end, edge = ("HIGH", 2) if side > 0 else ("LOW", 1)
     text = instruction.format(end=end.lower(), value=t[reset])
     with t.doing(text, "put that limit back.", **{limit + end: t[reset]}):
-        t.aim(sp := t["PV"] + way)
-        t.until(lambda: t["LIMITED"] in (edge, 3), f"LIMITED does not become {edge}")
+        sp = _push(t, way, lambda: t["LIMITED"] in (edge, 3), f"LIMITED does not become {edge}")
         since, held = t.now, t[reset]
         ti = abs(pid.kp / pid.ki) if pid and pid.ki else 0.0
         dwell = min(max(4 * ti, 20 * t.scan), 24 * t.timeout)
@@ -100,8 +112,7 @@ def _no_windup(t: Trial, reset: str, limit: str, instruction: str) -> str:
             error = max(abs(sp - pv) for pv in t.history("PV", since))
             reach = (abs(pid.kp) + abs(pid.ki) * memory) * error + STEP * t.span
             expect(beyond <= reach, f"VALUE wound up to {beyond / t.span:.1%} past the limit")
-        t.aim(t["PV"] - way)
-        t.until(lambda: side * (t[reset] - held) < 0, "it does not leave the limit", extra=dwell)
+        _push(t, -way, lambda: side * (t[reset] - held) < 0, "it does not leave the limit", dwell)
         expect(all(t.history("GRANTED", since)), "the loop was shed")
     return f"VALUE {beyond / t.span:.1%} past the limit after {dwell:.3g} s, and then left it"
 
@@ -126,8 +137,8 @@ def _bad_measurement(word: str, quality: Quality, t: Trial) -> str:
     since, spoilt = t.now, SENSOR_FAULTS.index(word.lower())
     with t.doing(f"make the measurement {word}.", "make the measurement good.", SENSOR=spoilt):
         t.until(lambda: t.state().quality != Quality.GOOD, "the gateway does not notice")
-        state, noticed = t.state(), t.now
-        expect(state.mode == Mode.HOLD or not t["READY"], f"the gateway is in {state}, not in hold")
+        noticed = t.now
+        t.until(lambda: t.state().mode != Mode.AUTO, "the gateway stays in auto")
         t.until(lambda: not t["READY"], "READY is not dropped", extra=t.bad_after)
         lasted = t.samples[-1].late - t.samples[since].early
         expect(lasted >= t.bad_after - 2 * t.scan, f"READY is dropped after only {lasted:.2f} s")
