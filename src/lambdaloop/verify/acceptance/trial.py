@@ -134,9 +134,9 @@ class Trial:
         view: dict[str, Any] = self.gateway.ask("view")
         return view
 
-    def state(self, gateway: Gateway | None = None) -> State:
+    def state(self, gateway: Gateway | None = None, name: str | None = None) -> State:
         loops = (gateway or self.gateway).ask("view")["loops"]
-        place = [*self.station.config.loops].index(self.name)
+        place = [*self.station.config.loops].index(name or self.name)
         return State.unpack(loops[2][place]) if loops else _BEFORE_THE_FIRST_SCAN
 
     def start(self, gateway: Gateway | None = None) -> None:
@@ -227,14 +227,14 @@ class Trial:
     def ready(self) -> None:
         if not self._is_running:
             self.start()
-        since, names = self.now, (self.name, *self.others)
+        since = self.now
 
         def is_ready() -> bool:
             # READY alone may be left from a dead gateway, or be another's.
-            state, tags = self.state(), self.samples[-1].tags
+            state = self.state()
             is_ours = state.in_control or state.reason == Reason.NOT_GRANTED
             beats = len(set(self.history("BEAT_ECHO", since))) > 2
-            return is_ours and beats and all(tags[name, "READY"] for name in names)
+            return is_ours and beats and bool(self["READY"])
 
         try:
             self.until(is_ready, "")
@@ -245,8 +245,7 @@ class Trial:
     def lend(self) -> float:
         """Have the gateway control, with an error to work on. Gives the move at the grant."""
         self.ready()
-        if self.others:
-            self.console.write({(name, "REQUEST"): True for name in self.others})
+        self._others_are_lent()
         if self["GRANTED"] and self.state().in_control:
             moved = 0.0
         else:
@@ -255,9 +254,15 @@ class Trial:
             self.watch(2 * self.scan)
             self.request()
             moved = self.granted()
-        others = [(name, "GRANTED") for name in self.others]
-        self.until(lambda: all(map(self.samples[-1].tags.get, others)), "a request was not granted")
+        self.until(self._others_are_lent, "another loop's request was not granted")
         return moved
+
+    def _others_are_lent(self) -> bool:
+        """Asks for them again as needed, since each comes back from an outage in its own time."""
+        tags = self.samples[-1].tags
+        if idle := [name for name in self.others if not tags[name, "REQUEST"]]:
+            self.console.write({(name, "REQUEST"): True for name in idle})
+        return all(tags[n, "GRANTED"] and self.state(name=n).in_control for n in self.others)
 
     def granted(self) -> float:
         since = self.now

@@ -22,6 +22,7 @@ from lambdaloop.verify.verdict import Result, Results
 MOST_TRACED = 12
 NEGLIGIBLE = 1e-4
 """A mean error below this share of the span is that of a loop at rest, and is not compared."""
+_TOO_MANY_LATE = 0.1
 
 
 class Comparison(NamedTuple):
@@ -111,6 +112,8 @@ def timing_lines(timing: Timing) -> Iterator[str]:
             f"A read took {trip['p50']:.3g} ms, and at most {trip['max']:.3g} ms; "
             f"{timing['late_reads']:,} came too late for their scan."
         )
+        if timing["late_reads"] > _TOO_MANY_LATE * timing["scans"]:
+            yield "The link does not keep up. Lengthen period, or use a quieter machine."
     yield (
         f"Events were at most {timing['latest_event_ms']:.0f} ms late, "
         f"and the rig lost {timing['rig_lost_ms']:.0f} ms."
