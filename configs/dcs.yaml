@@ -5,10 +5,10 @@ period: 1 s
 opcua:
   endpoint: opc.tcp://dcs.example:4840
   namespace: urn:example:dcs
-  security:                               # make the first two with: lambdaloop cert pki
+  security:                               # all three from: lambdaloop cert pki --server ENDPOINT
     certificate: pki/certificate.der
     private_key: pki/private-key.pem
-    server_certificate: pki/dcs.der
+    server_certificate: pki/server-certificate.der
   username: gateway
   password_env: DCS_PASSWORD
 loops:

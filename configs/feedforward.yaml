@@ -23,7 +23,7 @@ scenarios:
     events:
       - {at: 30, loop: FT200, value: 25}
     expect:
-      TIC201: {iae: {max: 7}}                           # 5% of what follows
+      TIC201: {iae: {max: 7}}                           # 5% of feedback alone, below
   more-feed-with-the-meter-bad:
     duration: 20 min
     events:
@@ -31,4 +31,4 @@ scenarios:
       - {at: 30, loop: FT200, value: 25}
       - {at: 10 min, loop: FT200, pv: good}
     expect:
-      TIC201: {iae: {min: 139, max: 145}}               # feedback alone: 1.4 · 5 · (12 + 8) = 140
+      TIC201: {iae: {min: 139, max: 145}}               # 1.4 · 5 m3/h · (lambda + delay) = 140

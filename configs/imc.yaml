@@ -18,7 +18,7 @@ scenarios:
     events:
       - {at: 0, loop: MIC701, setpoint: 7}
     expect:
-      MIC701: {iae: {min: 386, max: 394}, overshoot: {max: 0.001}}      # 300 + 90
+      MIC701: {iae: {min: 386, max: 394}, overshoot: {max: 0.001}}      # lambda + delay
     expect_worst:
       MIC701: {overshoot: {max: 0.35}}
   wetter-feed:
@@ -26,4 +26,4 @@ scenarios:
     events:
       - {at: 0, loop: MIC701, load: -10}
     expect:
-      MIC701: {iae: {min: 579, max: 591}}                               # 1.5 · (300 + 90)
+      MIC701: {iae: {min: 579, max: 591}}                               # gain · load · (lambda + delay)

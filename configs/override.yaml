@@ -24,7 +24,7 @@ scenarios:
     events:
       - {at: 5, loop: FIC401, setpoint: 85}
     expect:
-      FIC401: {iae: {max: 40}, overshoot: {max: 0.01}}  # 10 · (3 + 0.5), and a little for the rate
+      FIC401: {iae: {max: 40}, overshoot: {max: 0.01}}  # step · (lambda + delay) = 35, plus the rate limit
   more-than-the-suction-allows:
     duration: 3 min
     events:

@@ -24,7 +24,7 @@ scenarios:
     events:
       - {at: 5, loop: FIC301, setpoint: 140}
     expect:
-      FIC302: {iae: {min: 2, max: 2.25}}                # additive short: 0.04 · 40 · (1 + 0.3)
+      FIC302: {iae: {min: 2, max: 2.25}}                # ratio · step · (lambda + delay)
   main-meter-fails:
     duration: 2 min
     events:

@@ -25,11 +25,11 @@ scenarios:
     events:
       - {at: 1, loop: FIC601, setpoint: 13}
     expect:
-      FIC601: {iae: {min: 2.3, max: 2.7}, overshoot: {max: 0.02}}       # 1 · (2 + 0.5)
+      FIC601: {iae: {min: 2.3, max: 2.7}, overshoot: {max: 0.02}}       # step · (lambda + delay)
   nearly-open:
     duration: 2 min
     events:
       - {at: 1, loop: FIC601, setpoint: 80, ramp: 30}
       - {at: 80, loop: FIC601, setpoint: 81}
     expect:
-      FIC601: {iae: {min: 150, max: 190}}                               # 69 · (2 + 0.5)
+      FIC601: {iae: {min: 150, max: 190}}                               # the same, for 69 in all

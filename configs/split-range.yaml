@@ -22,10 +22,10 @@ scenarios:
     events:
       - {at: 10, loop: PIC501, setpoint: 55}
     expect:
-      PIC501: {iae: {min: 59, max: 62}}                 # 5 · (10 + 2)
+      PIC501: {iae: {min: 59, max: 62}}                 # step · (lambda + delay)
   filling-the-vessel-needs-the-vent:
     duration: 8 min
     events:
       - {at: 10, loop: PIC501, load: 25}
     expect:
-      PIC501: {iae: {min: 415, max: 430}}               # 1.2 · (25 + 4 for the gap) · (10 + 2)
+      PIC501: {iae: {min: 415, max: 430}}               # gain · (load + gap) · (lambda + delay)
