@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from plotly.offline import get_plotlyjs
 from plotly.subplots import make_subplots
 
-from lambdaloop.errors import InputError
+from lambdaloop.text import writing
 
 INK, GREY, BLUE, GREEN, AMBER, RED = (
     "#1f2933",
@@ -89,7 +89,5 @@ def write_page(path: Path, title: str, parts: Iterable[str]) -> None:
         f"<style>{_STYLE}</style><script>{get_plotlyjs()}</script>"
         f"<body><h1>{escape(title)}</h1>{''.join(parts)}</body></html>"
     )
-    try:
-        path.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{path}: cannot write it ({error.strerror}). Choose another.") from None
+    with writing(path) as file:
+        file.write(page)

@@ -149,7 +149,7 @@ def test_the_margins_of_a_schedule_are_those_of_its_weakest_point():
 @pytest.mark.parametrize("delay", [0, 10, 11.5, 40])
 def test_imc_on_another_process_agrees_with_python_control(gain, delay):
     file = config(0.5, A="model: {gain: 1, lags: [2], delay: 10}, imc: {lambda: 2}")
-    q = peer.tustin(control.tf(*(side[::-1] for side in tuned.running_imc(file, "A"))), 0.5)
+    q = peer.tustin(control.tf(*(side[::-1] for side in tuned.imc_design(file, "A").q)), 0.5)
     law = control.feedback(q, peer.process(Model(1, [2], 10), 0.5), sign=1)
     other = Model(gain, [1.5], delay)
     loop = peer.process(other, 0.5) * law

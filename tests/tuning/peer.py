@@ -8,20 +8,11 @@ import numpy as np
 from hypothesis import strategies as st
 
 from lambdaloop import PID, Model
-
-s = control.tf("s")
+from tests.plants import s, transfer_function
 
 
 def process(model, period):
-    g = control.tf(model.gain, 1)
-    for lead in model.leads:
-        g *= lead * s + 1
-    for lag in model.lags:
-        g /= lag * s + 1
-    if model.second_order:
-        tau, zeta = model.second_order
-        g /= tau**2 * s**2 + 2 * zeta * tau * s + 1
-    g = control.sample_system(control.ss(g / s if model.integrator else g), period)
+    g = control.sample_system(control.ss(transfer_function(model)), period)
     count = round(model.delay / period)
     return g * control.ss(control.tf(1, [1] + [0] * count, period)) if count else g
 

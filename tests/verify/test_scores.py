@@ -10,8 +10,9 @@ from pytest import approx
 from lambdaloop import Model
 from lambdaloop.config import parse
 from lambdaloop.kernel.codes import Mode
+from lambdaloop.kernel.tally import add_trace
 from lambdaloop.verify import play as playing
-from lambdaloop.verify.scores import scores_of, tally_trace
+from lambdaloop.verify.scores import new_tallies, scores_of
 from tests.plants import s, transfer_function
 from tests.verify.files import PROCESS, SIMC, run, text
 
@@ -20,6 +21,13 @@ SHAMSUZZOHA = {"kc": 0.2982, "ti": 1.5, "td": 0.5}
 SHAMSUZZOHA["filter"] = {"num": [1, 10], "den": [1, 0.6055, 0.3028]}
 RIVERA = {"kc": 2.0565, "ti": 11.5, "td": 1.3043}
 HANDSHAKE = SIMC | {"handshake": {"prefix": "L.", "timeout": 1}}
+
+
+def tally_trace(config, scenario, name, sp, pv, out):
+    """From one value for each scan of the scenario."""
+    tallies = new_tallies(config, scenario, [name])
+    add_trace(tallies, np.array([sp, pv, out], float).T[:, None].copy(), 0)
+    return tallies
 
 
 def scores(loop, events, duration=100, **options):

@@ -5,12 +5,12 @@ import logging
 import re
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from lambdaloop.cli.fit import Chart, fit_and_show
-from lambdaloop.cli.output import AsJson, ConfigPath, print_json
+from lambdaloop.cli.output import AsJson, ConfigPath, option, print_json
 from lambdaloop.cli.run import seconds_of
 from lambdaloop.cli.signals import catching_signals
 from lambdaloop.errors import InputError
@@ -23,26 +23,22 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
-
-
 def bump(
     path: ConfigPath,
     name: Annotated[str, typer.Argument(metavar="LOOP", help="The loop to test.")],
-    step: Annotated[float, _option("SIZE", "How far to move the output. Negative: down first.")],
+    step: Annotated[float, option("SIZE", "How far to move the output. Negative: down first.")],
     band: Annotated[
-        tuple[float, float], _option("LOW HIGH", "Stop if the measurement leaves this.")
+        tuple[float, float], option("LOW HIGH", "Stop if the measurement leaves this.")
     ],
     write: Annotated[bool, typer.Option("--write", help="Move the plant's output.")] = False,
     simulate: Annotated[
         bool, typer.Option("--simulate", help="Test the file's simulated plant.")
     ] = False,
-    hold: Annotated[str | None, _option("TIME", "Of each step. Default: until it settles.")] = None,
+    hold: Annotated[str | None, option("TIME", "Of each step. Default: until it settles.")] = None,
     wait: Annotated[
-        str | None, _option("TIME", "The longest wait for anything. Default: 30 min or more.")
+        str | None, option("TIME", "The longest wait for anything. Default: 30 min or more.")
     ] = None,
-    file: Annotated[Path | None, _option("FILE", "Where to save the record.", "--csv")] = None,
+    file: Annotated[Path | None, option("FILE", "Where to save the record.", "--csv")] = None,
     chart: Chart = None,
     save: Annotated[bool, typer.Option("--save", help="Put the model into CONFIG.")] = False,
     as_json: AsJson = False,

@@ -8,6 +8,7 @@ import typer
 
 from lambdaloop.cli.output import MARGINS, AsJson, ConfigPath, margin_cells, print_json, print_table
 from lambdaloop.errors import RunError
+from lambdaloop.text import counted
 
 if TYPE_CHECKING:
     from lambdaloop.links.opcua.inspection import Inspection
@@ -53,8 +54,8 @@ def check(
     if problems:
         raise typer.Exit(1)
     if not as_json:
-        count = len(config.loops)
-        print(f"{path}: OK, {count} loop{'s' * (count != 1)} at a period of {config.period:g} s.")
+        loops = counted(len(config.loops), "loop")
+        print(f"{path}: OK, {loops} at a period of {config.period:g} s.")
 
 
 def _data(found: "Inspection") -> dict[str, Any]:

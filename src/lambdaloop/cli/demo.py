@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lambdaloop.cli.run import control, timing_line
+from lambdaloop.cli.run import control
 from lambdaloop.cli.signals import Signals, catching_signals
 from lambdaloop.errors import InputError, RunError
 from lambdaloop.web.site import TOKEN_VARIABLE, Site
@@ -105,6 +105,8 @@ def _show(signals: Signals, scratch: Path, folder: Path, site: Site | None) -> P
 
 
 def _control(runtime: "Runtime", play: "Play", signals: Signals, site: Site | None) -> None:
+    from lambdaloop.runtime.status import timing_line
+
     shown = -1
 
     def each_poll() -> bool:

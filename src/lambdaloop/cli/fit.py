@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from lambdaloop.cli.output import AsJson, print_json, print_table, progress
+from lambdaloop.cli.output import AsJson, option, print_json, print_table, progress
 from lambdaloop.errors import InputError, number
 
 if TYPE_CHECKING:
@@ -14,11 +14,7 @@ if TYPE_CHECKING:
     from lambdaloop.identify.record import Record
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
-
-
-Chart = Annotated[Path | None, _option("FILE", "Write an HTML chart of the record and the fit.")]
+Chart = Annotated[Path | None, option("FILE", "Write an HTML chart of the record and the fit.")]
 
 
 def fit(
@@ -26,42 +22,42 @@ def fit(
         Path, typer.Argument(metavar="FILE", help="A trend export (text or xlsx), or a recording.")
     ],
     pv_column: Annotated[
-        str | None, _option("COLUMN", "The measurement: a name, a tag or a number from 1.")
+        str | None, option("COLUMN", "The measurement: a name, a tag or a number from 1.")
     ] = None,
-    out_column: Annotated[str | None, _option("COLUMN", "The controller's output.")] = None,
+    out_column: Annotated[str | None, option("COLUMN", "The controller's output.")] = None,
     time_column: Annotated[
-        list[str] | None, _option("COLUMN", "The time; twice for a date and a time of day.")
+        list[str] | None, option("COLUMN", "The time; twice for a date and a time of day.")
     ] = None,
     period: Annotated[
-        float | None, _option("SECONDS", "The time between rows, where no column has it.")
+        float | None, option("SECONDS", "The time between rows, where no column has it.")
     ] = None,
     structure: Annotated[
-        str, _option("NAME", "fopdt, sopdt, sopdt_lead, ipdt, ipdt_lag, ipdt_lead or auto.")
+        str, option("NAME", "fopdt, sopdt, sopdt_lead, ipdt, ipdt_lag, ipdt_lead or auto.")
     ] = "auto",
     start: Annotated[
-        float | None, _option("SECONDS", "Start this long after the first row.", "--from")
+        float | None, option("SECONDS", "Start this long after the first row.", "--from")
     ] = None,
     end: Annotated[
-        float | None, _option("SECONDS", "End this long after the first row.", "--to")
+        float | None, option("SECONDS", "End this long after the first row.", "--to")
     ] = None,
     out_before: Annotated[
-        float | None, _option("VALUE", "The output at which the process rested before the record.")
+        float | None, option("VALUE", "The output at which the process rested before the record.")
     ] = None,
     time_unit: Annotated[
-        str | None, _option("UNIT", "Of the time column: us, ms, s, min, h or d.")
+        str | None, option("UNIT", "Of the time column: us, ms, s, min, h or d.")
     ] = None,
-    date_order: Annotated[str | None, _option("ORDER", "dmy, mdy or ymd.")] = None,
+    date_order: Annotated[str | None, option("ORDER", "dmy, mdy or ymd.")] = None,
     timezone: Annotated[
-        str | None, _option("ZONE", "Whose daylight saving the times follow: Europe/Berlin, UTC.")
+        str | None, option("ZONE", "Whose daylight saving the times follow: Europe/Berlin, UTC.")
     ] = None,
-    decimal: Annotated[str | None, _option("MARK", "The decimal mark: point or comma.")] = None,
-    sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
+    decimal: Annotated[str | None, option("MARK", "The decimal mark: point or comma.")] = None,
+    sheet: Annotated[str | None, option("NAME", "The sheet of a workbook.")] = None,
     chart: Chart = None,
     into: Annotated[
-        Path | None, _option("CONFIG", "Put the model and its ranges into this file.")
+        Path | None, option("CONFIG", "Put the model and its ranges into this file.")
     ] = None,
     loop: Annotated[
-        str | None, _option("NAME", "The loop of a recording or of --into, if several.")
+        str | None, option("NAME", "The loop of a recording or of --into, if several.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lambdaloop.cli.output import AsJson, ConfigPath, print_json, print_table, progress
+from lambdaloop.cli.output import AsJson, ConfigPath, option, print_json, print_table, progress
 from lambdaloop.cli.signals import POLL, Signals, catching_signals, in_background
 from lambdaloop.cli.verify import MOST_SHOWN, Junit, Report, Scenarios
 from lambdaloop.errors import InputError, RunError
@@ -25,26 +25,22 @@ log = logging.getLogger(__name__)
 Stopped = Callable[[], bool]
 
 
-def _text(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help)
-
-
 def hil(
     path: ConfigPath,
     report: Report = None,
     junit: Junit = None,
     scenario: Scenarios = None,
     within: Annotated[
-        float | None, _text("PERCENT", "Fail a loop whose IAE is further from the simulated one.")
+        float | None, option("PERCENT", "Fail a loop whose IAE is further from the simulated one.")
     ] = None,
     acceptance: Annotated[
         bool, typer.Option("--acceptance", help="Try the handshake's faults, not the scenarios.")
     ] = False,
-    fault: Annotated[list[str] | None, _text("NAME", "Only this fault. Repeat for more.")] = None,
-    loop: Annotated[str | None, _text("NAME", "The loop on which to try the faults.")] = None,
-    rig: Annotated[str | None, _text("ENDPOINT", "Use a rig that is already running.")] = None,
+    fault: Annotated[list[str] | None, option("NAME", "Only this fault. Repeat for more.")] = None,
+    loop: Annotated[str | None, option("NAME", "The loop on which to try the faults.")] = None,
+    rig: Annotated[str | None, option("ENDPOINT", "Use a rig that is already running.")] = None,
     runtime: Annotated[
-        str | None, _text("URL", "Use a runtime that is already running; or `tags` for any other.")
+        str | None, option("URL", "Use a runtime that is already running; or `tags` for any other.")
     ] = None,
     dcs: Annotated[
         bool, typer.Option("--dcs", help="Try the faults on the file's own DCS, with prompts.")
@@ -76,9 +72,9 @@ def hil(
 
 
 def _refuse(why: str, **options: object) -> None:
-    for option, given in options.items():
+    for name, given in options.items():
         if given:
-            raise InputError(f"--{option} {why}.")
+            raise InputError(f"--{name} {why}.")
 
 
 def _stopped(signals: Signals) -> Stopped:

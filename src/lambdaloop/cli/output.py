@@ -22,6 +22,11 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and 
 """Name the parameter `as_json`, so that an error is printed as JSON too."""
 
 
+def option(metavar: str, text: str, *names: str) -> Any:
+    """One that takes a value."""
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
 class _LogHandler(logging.Handler):
     """Looks up standard error for each line, since a live table redirects it."""
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import lambdaloop
-from lambdaloop.cli.output import AsJson, print_json, print_table, progress
+from lambdaloop.cli.output import AsJson, option, print_json, print_table, progress
 from lambdaloop.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,28 +18,24 @@ if TYPE_CHECKING:
 _MOST_GAPS = 10
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
-
-
 def replay(
     path: Annotated[Path, typer.Argument(metavar="RECORDING", help="From run --record.")],
     start: Annotated[
         str | None,
-        _option(
+        option(
             "TIME", "After the start (2h), before the end (-10min), or 2026-03-14T02:30.", "--from"
         ),
     ] = None,
-    end: Annotated[str | None, _option("TIME", "In the same way.", "--to")] = None,
+    end: Annotated[str | None, option("TIME", "In the same way.", "--to")] = None,
     loop: Annotated[
-        list[str] | None, _option("NAME", "Report on this loop only. May be repeated.")
+        list[str] | None, option("NAME", "Report on this loop only. May be repeated.")
     ] = None,
     health: Annotated[bool, typer.Option("--health", help="Report each loop's health.")] = False,
     events: Annotated[bool, typer.Option("--events", help="List what happened.")] = False,
-    chart: Annotated[Path | None, _option("FILE", "Write an HTML page of trends.")] = None,
-    csv: Annotated[Path | None, _option("FILE", "Write a row for each scan.")] = None,
+    chart: Annotated[Path | None, option("FILE", "Write an HTML page of trends.")] = None,
+    csv: Annotated[Path | None, option("FILE", "Write a row for each scan.")] = None,
     configuration: Annotated[
-        Path | None, _option("FILE", "Write the settings that were in force at the end.")
+        Path | None, option("FILE", "Write the settings that were in force at the end.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:

@@ -7,6 +7,7 @@ import typer
 
 from lambdaloop.cli.output import ConfigPath
 from lambdaloop.cli.signals import catching_signals
+from lambdaloop.text import counted
 
 if TYPE_CHECKING:
     from lambdaloop.rig.server import Rig
@@ -42,8 +43,7 @@ def rig(
         return Rig(config, host=host, port=port, identity=identity)
 
     def announce() -> None:
-        count = len(built.bench.config.loops)
-        loops = f"{count:,} loop{'s' * (count != 1)}"
+        loops = counted(len(built.bench.config.loops), "loop")
         print(f"Serving {loops} at {built.endpoint} until Ctrl-C.", flush=True)
 
     with catching_signals() as signals:

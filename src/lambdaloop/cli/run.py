@@ -16,6 +16,7 @@ from lambdaloop.cli.recording import RecordOptions, RecordPath, RecordSize
 from lambdaloop.cli.signals import POLL, Signals, catching_signals, in_background
 from lambdaloop.cli.web import Web, WebCertificate, WebKey, site_of
 from lambdaloop.errors import InputError
+from lambdaloop.text import counted
 
 if TYPE_CHECKING:
     from lambdaloop.runtime.running import Runtime
@@ -70,18 +71,12 @@ def run(
     if as_json:
         print_json(summary)
     else:
+        from lambdaloop.runtime.status import timing_line
+
         print(timing_line(summary))
     if not (runtime.link.connections or signals.stop):
         log.error("The server was never reached. %s", runtime.link.detail)
         raise typer.Exit(1)
-
-
-def timing_line(summary: dict[str, Any]) -> str:
-    late = summary["latency_us"]
-    return (
-        f"{summary['scans']:,} scans, {summary['overruns']:,} missed. Wake-up lateness: "
-        f"median {late['p50']:g} µs, p99 {late['p99']:g} µs, most {late['max']:g} µs."
-    )
 
 
 def seconds_of(option: str, text: str) -> float:
@@ -128,8 +123,7 @@ def control(
     what = (
         "simulated plants" if runtime.simulate else "writing" if runtime.write else "reading only"
     )
-    count = len(config.loops)
-    log.info("Running %d loop%s every %g s: %s.", count, "s" * (count != 1), config.period, what)
+    log.info("Running %s every %g s: %s.", counted(len(config.loops), "loop"), config.period, what)
     try:
         runtime.start(duration, lambda: signals.stop)
         display = nullcontext(until) if until else showing(runtime)

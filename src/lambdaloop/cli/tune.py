@@ -10,6 +10,7 @@ from lambdaloop.cli.output import (
     AsJson,
     cell,
     margin_cells,
+    option,
     print_json,
     print_table,
     progress,
@@ -33,43 +34,39 @@ _UNITS = {
 }
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
-
-
 def tune(
     path: Annotated[
         Path | None, typer.Argument(metavar="[CONFIG]", help="The YAML file.", show_default=False)
     ] = None,
     save: Annotated[bool, typer.Option("--save", help="Write the gains into the file.")] = False,
-    loop: Annotated[list[str] | None, _option("NAME", "Only this loop. Repeat for more.")] = None,
-    rule: Annotated[str | None, _option("ID", "From `lambdaloop rules`, or auto.")] = None,
-    ms: Annotated[str | None, _option("NUMBER", "The wanted Ms; 1.6 by default.")] = None,
-    lam: Annotated[str | None, _option("TIME", "The closed loop's lag.", "--lambda")] = None,
-    objective: Annotated[str | None, _option("load|setpoint", "The IAE to rank by.")] = None,
-    structure: Annotated[str | None, _option("pi|pid|pid-filter", "The most to use.")] = None,
-    form: Annotated[str | None, _option("isa|series|parallel", "Of the gains.")] = None,
-    max_noise_gain: Annotated[str | None, _option("NUMBER", "Pass over noisier rules.")] = None,
+    loop: Annotated[list[str] | None, option("NAME", "Only this loop. Repeat for more.")] = None,
+    rule: Annotated[str | None, option("ID", "From `lambdaloop rules`, or auto.")] = None,
+    ms: Annotated[str | None, option("NUMBER", "The wanted Ms; 1.6 by default.")] = None,
+    lam: Annotated[str | None, option("TIME", "The closed loop's lag.", "--lambda")] = None,
+    objective: Annotated[str | None, option("load|setpoint", "The IAE to rank by.")] = None,
+    structure: Annotated[str | None, option("pi|pid|pid-filter", "The most to use.")] = None,
+    form: Annotated[str | None, option("isa|series|parallel", "Of the gains.")] = None,
+    max_noise_gain: Annotated[str | None, option("NUMBER", "Pass over noisier rules.")] = None,
     half_rule: Annotated[
         bool, typer.Option("--half-rule", help="Reduce the model for a rule that it does not fit.")
     ] = False,
-    latency: Annotated[str | None, _option("TIME", "The delay of the link.")] = None,
-    gain: Annotated[str | None, _option("NUMBER", "With no file: the process gain.")] = None,
-    lag: Annotated[list[str] | None, _option("TIME", "With no file. Repeat for more.")] = None,
-    delay: Annotated[str | None, _option("TIME", "With no file: the dead time.")] = None,
+    latency: Annotated[str | None, option("TIME", "The delay of the link.")] = None,
+    gain: Annotated[str | None, option("NUMBER", "With no file: the process gain.")] = None,
+    lag: Annotated[list[str] | None, option("TIME", "With no file. Repeat for more.")] = None,
+    delay: Annotated[str | None, option("TIME", "With no file: the dead time.")] = None,
     lead: Annotated[
-        list[str] | None, _option("TIME", "With no file. Negative for inverse response.")
+        list[str] | None, option("TIME", "With no file. Negative for inverse response.")
     ] = None,
     integrator: Annotated[
         bool, typer.Option("--integrator", help="With no file: the process integrates.")
     ] = False,
     second_order: Annotated[
-        tuple[str, str] | None, _option("TAU ZETA", "With no file: an oscillating pair.")
+        tuple[str, str] | None, option("TAU ZETA", "With no file: an oscillating pair.")
     ] = None,
-    period: Annotated[str | None, _option("TIME", "With no file: between two scans.")] = None,
-    pv_filter: Annotated[str | None, _option("TIME", "With no file: the filter's lag.")] = None,
-    pv_span: Annotated[str | None, _option("NUMBER", "With no file; 100 by default.")] = None,
-    out_span: Annotated[str | None, _option("NUMBER", "With no file; 100 by default.")] = None,
+    period: Annotated[str | None, option("TIME", "With no file: between two scans.")] = None,
+    pv_filter: Annotated[str | None, option("TIME", "With no file: the filter's lag.")] = None,
+    pv_span: Annotated[str | None, option("NUMBER", "With no file; 100 by default.")] = None,
+    out_span: Annotated[str | None, option("NUMBER", "With no file; 100 by default.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Gains and margins for each loop that has a model.

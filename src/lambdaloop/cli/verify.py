@@ -53,13 +53,6 @@ def verify(
         from lambdaloop.verify.report import write_report
 
         write_report(report, config, results)
-    conclude(results, as_json=as_json)
-
-
-def conclude(results: "Results", *, as_json: bool) -> None:
-    """Print the results, and exit 1 if they fail."""
-    from lambdaloop.verify import verdict
-
     if as_json:
         print_json(verdict.as_json(results))
     else:

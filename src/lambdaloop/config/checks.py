@@ -260,7 +260,7 @@ def _loop_event(loop: Loop, event: Event) -> Findings:
         yield ("value",), "is for a name from signals. For a loop, use setpoint or load."
     if event.request is not None and not loop.dcs_handshake:
         yield ("request",), "needs a loop with a handshake."
-    if event.mode == "cascade" and not loop.setpoint.given("tag", "outer", "ratio"):
+    if event.mode == "cascade" and not loop.setpoint.has_source:
         yield ("mode",), "needs a loop whose setpoint has from, ratio or tag."
     if event.pid and (loop.imc or loop.schedule):
         yield ("pid",), "needs a loop that runs a plain pid."

@@ -104,6 +104,11 @@ class Setpoint(Section):
     def expand(cls, given: Any) -> Any:
         return given if isinstance(given, dict | Setpoint) else {"value": given}
 
+    @property
+    def has_source(self) -> bool:
+        """A tag, an outer loop or a ratio, to which the mode `cascade` returns."""
+        return bool(self.given("tag", "outer", "ratio"))
+
 
 class Branch(Section):
     curve: Curve

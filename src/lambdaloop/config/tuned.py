@@ -51,11 +51,6 @@ def running_pid(config: Config, name: str, point: int | None = None) -> PID:
     return _fresh(config, name)[modelled(config, name).index(part)].pid
 
 
-def running_imc(config: Config, name: str) -> tuple[Polynomial, Polynomial]:
-    """The numerator and denominator of Q, in ascending powers of s."""
-    return imc_design(config, name).q
-
-
 def imc_design(config: Config, name: str) -> imc.ImcDesign:
     """Q, and the model to run beside the plant: with the latency, filter and any inner loop."""
     loop = config.loops[name]

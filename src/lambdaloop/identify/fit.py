@@ -12,11 +12,12 @@ from lambdaloop.errors import InputError
 from lambdaloop.identify import glitches, search
 from lambdaloop.identify.judge import Finding, clipped, findings
 from lambdaloop.identify.ranges import CONFIDENCE, ranges
-from lambdaloop.identify.record import Record, counted
+from lambdaloop.identify.record import Record
 from lambdaloop.identify.response import STRUCTURES, Trend, time_constants
 from lambdaloop.identify.search import Candidate
 from lambdaloop.model import Model
 from lambdaloop.sampling import Array
+from lambdaloop.text import counted
 
 FEWEST_ROWS = 12
 _STAGES = 9

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-from lambdaloop.identify.record import Record, counted
+from lambdaloop.identify.record import Record
 from lambdaloop.identify.response import Trend
 from lambdaloop.sampling import Array
+from lambdaloop.text import counted
 
 Rows = NDArray[np.bool_]
 

@@ -13,7 +13,7 @@ from lambdaloop.errors import InputError, positive
 from lambdaloop.identify import columns, timeline
 from lambdaloop.identify.cells import Cells, Kind, decimal_marks, numbers, unit_of
 from lambdaloop.identify.columns import Clock, Signal
-from lambdaloop.identify.record import Record, counted
+from lambdaloop.identify.record import Record
 from lambdaloop.identify.source import Progress, open_source
 from lambdaloop.identify.stamps import (
     DATE_ORDERS,
@@ -25,6 +25,7 @@ from lambdaloop.identify.stamps import (
 )
 from lambdaloop.identify.table import Column, Table, find_table
 from lambdaloop.sampling import Array
+from lambdaloop.text import counted
 
 _DECIMALS = {"point": ".", "comma": ","}
 _PLACEHOLDERS = (-999, -999.9, -999.25, -9999, -99999, -32768, 9999, 99999)

@@ -47,7 +47,3 @@ class Record:
         if np.isnan(out[0]) and len(earlier):
             out[0] = earlier[-1]
         return replace(self, time=self.time[inside], out=out, pv=self.pv[inside])
-
-
-def counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'' if count == 1 else 's'}"

@@ -45,9 +45,7 @@ def operate(
     if mode is not None:
         if mode not in MODES:
             raise InputError(f"mode must be one of {', '.join(MODES)}.")
-        if mode == "cascade" and (
-            sp is not None or not loop.setpoint.given("tag", "outer", "ratio")
-        ):
+        if mode == "cascade" and (sp is not None or not loop.setpoint.has_source):
             raise InputError(
                 "mode cascade needs a setpoint with from, ratio or tag, and takes no sp."
             )

@@ -158,5 +158,13 @@ class LoopStatus(NamedTuple):
         }
 
 
+def timing_line(summary: dict[str, Any]) -> str:
+    late = summary["latency_us"]
+    return (
+        f"{summary['scans']:,} scans, {summary['overruns']:,} missed. Wake-up lateness: "
+        f"median {late['p50']:g} µs, p99 {late['p99']:g} µs, most {late['max']:g} µs."
+    )
+
+
 def word(code: Mode | Quality) -> str:
     return code.name.lower().replace("_", " ")

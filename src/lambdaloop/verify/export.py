@@ -2,11 +2,10 @@
 
 import csv
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from lambdaloop.config import Config
@@ -15,7 +14,9 @@ from lambdaloop.errors import InputError
 from lambdaloop.kernel.codes import Mode
 from lambdaloop.runtime.recording.export import as_text
 from lambdaloop.runtime.status import word
-from lambdaloop.verify.play import Array, play
+from lambdaloop.sampling import Array
+from lambdaloop.text import writing
+from lambdaloop.verify.play import play
 from lambdaloop.verify.verdict import Results
 
 _MODES = [word(mode) for mode in Mode]
@@ -39,15 +40,6 @@ def _same(path: Path, other: Path) -> bool:
         return os.path.realpath(path) == os.path.realpath(other)
 
 
-@contextmanager
-def _writing(path: Path) -> Iterator[TextIO]:
-    try:
-        with path.open("w", encoding="utf-8", newline="") as file:
-            yield file
-    except OSError as error:
-        raise InputError(f"{path}: cannot write it ({error.strerror}). Choose another.") from None
-
-
 def write_junit(path: Path, results: Results) -> None:
     """A suite for each scenario, and in it a case for each loop."""
     root = Element("testsuites", name="lambdaloop")
@@ -66,7 +58,7 @@ def write_junit(path: Path, results: Results) -> None:
         element.set("tests", str(len(element.findall(".//testcase"))))
         element.set("failures", str(len(element.findall(".//failure"))))
     indent(root)
-    with _writing(path) as file:
+    with writing(path) as file:
         file.write(f'<?xml version="1.0" encoding="utf-8"?>\n{tostring(root, "unicode")}\n')
 
 
@@ -81,7 +73,7 @@ def write_traces(path: Path, config: Config, scenarios: Mapping[str, Scenario]) 
                 known = (value if value == value else "" for value in values)
                 writer.writerow([title, name, time, *known, _MODES[int(state) % 16]])
 
-    with _writing(path) as file:
+    with writing(path) as file:
         writer = csv.writer(file)
         writer.writerow(["scenario", "loop", "time", "sp", "pv", "out", "measured", "mode"])
         for title, scenario in scenarios.items():

@@ -11,9 +11,10 @@ from lambdaloop import charts
 from lambdaloop.charts import AMBER, BLUE, GREEN, GREY, INK, RED
 from lambdaloop.config import Config
 from lambdaloop.config.scenario import Event, Scenario
+from lambdaloop.sampling import Array
 from lambdaloop.tuning.margins import Feedback
 from lambdaloop.verify.events import scans_in
-from lambdaloop.verify.play import Array, play
+from lambdaloop.verify.play import play
 
 POINTS = 2000
 MOST_EVENTS = 40

@@ -12,12 +12,12 @@ from lambdaloop.kernel.codes import Mode
 from lambdaloop.kernel.simulate import TRACED
 from lambdaloop.kernel.tally import add_trace
 from lambdaloop.runtime.simulation import Simulation
+from lambdaloop.sampling import Array
 from lambdaloop.verify.events import Operator, act_on_plants, scans_in, timeline, withheld
 from lambdaloop.verify.groups import parts_of
 from lambdaloop.verify.rest import unrest
 from lambdaloop.verify.scores import Failure, Scores, new_tallies, scores_of, unmet
 
-Array = NDArray[np.float64]
 Watcher = Callable[[int, Array], None]
 """Is given the number of a scan, and the TRACED values from there on as [scan, loop, value]."""
 

@@ -14,6 +14,7 @@ from lambdaloop.config.scenario import Bounds, Scenario, Score
 from lambdaloop.errors import InputError
 from lambdaloop.links.simulated import as_measured
 from lambdaloop.pid import PID
+from lambdaloop.text import counted
 from lambdaloop.tuning import forms
 from lambdaloop.tuning.margins import Feedback
 from lambdaloop.verify import figures, verdict
@@ -77,7 +78,7 @@ def _verdict(config: Config, results: Results) -> Iterator[str]:
 def _checked(result: Result) -> str:
     scenario, plants = result.scenario, sum(len(s.family) for s in result.sweeps.values())
     count = sum(map(len, (*scenario.expect.values(), *scenario.expect_worst.values())))
-    parts = ["stability", f"{count} expectation{'s' * (count != 1)}"]
+    parts = ["stability", counted(count, "expectation")]
     return ", ".join(parts + [f"{plants:,} plants"] * bool(plants))
 
 

@@ -8,12 +8,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from lambdaloop.config import Config
 from lambdaloop.config.root import Reference
 from lambdaloop.config.scenario import Bounds, Scenario, Score
-from lambdaloop.kernel.tally import TALLY, add_trace
+from lambdaloop.kernel.tally import TALLY
 from lambdaloop.kernel.tiles import records
 from lambdaloop.links.simulated import start_of
 from lambdaloop.verify.events import in_order, scan_at, scans_in
@@ -88,15 +88,6 @@ def score_table(tallies: NDArray[np.void], period: float) -> dict[Score, NDArray
     table = {score: np.where(sound, values, math.inf) for score, values in table.items()}
     table["overshoot"][~stepped] = table["settling"][~stepped] = math.nan
     return table
-
-
-def tally_trace(
-    config: Config, scenario: Scenario, name: str, sp: ArrayLike, pv: ArrayLike, out: ArrayLike
-) -> NDArray[np.void]:
-    """From one value for each scan of the scenario."""
-    tallies = new_tallies(config, scenario, [name])
-    add_trace(tallies, np.array([sp, pv, out], float).T[:, None].copy(), 0)
-    return tallies
 
 
 def scores_of(tallies: NDArray[np.void], period: float) -> list[Scores]:

@@ -16,13 +16,12 @@ from numpy.typing import NDArray
 from lambdaloop.config import Config
 from lambdaloop.config.scenario import Scenario, Score
 from lambdaloop.errors import InputError
+from lambdaloop.sampling import Array
 from lambdaloop.verify import rest
 from lambdaloop.verify.batch import Batch, Runs
 from lambdaloop.verify.plants import Family
 from lambdaloop.verify.rest import End
 from lambdaloop.verify.scores import SCORES, Failure, Scores, score_table, unmet
-
-Array = NDArray[np.float64]
 
 SPREAD = {"min": 0.0, "median": 0.5, "p95": 0.95, "max": 1.0}
 _BATCH = 64

@@ -9,6 +9,7 @@ from lambdaloop.config import Config
 from lambdaloop.config.problems import suggestion
 from lambdaloop.config.scenario import Scenario
 from lambdaloop.errors import InputError
+from lambdaloop.text import counted
 from lambdaloop.verify.events import scans_in
 from lambdaloop.verify.groups import groups, parts_of
 from lambdaloop.verify.plants import Family
@@ -98,8 +99,8 @@ def failure_lines(results: Results) -> Iterator[str]:
 
 
 def summary(results: Results) -> str:
-    count, failed = len(results), sum(not result.outcome.passed for result in results.values())
-    of_all = f"{count} scenario{'s' * (count != 1)}"
+    failed = sum(not result.outcome.passed for result in results.values())
+    of_all = counted(len(results), "scenario")
     return f"FAILED: {failed} of {of_all}." if failed else f"PASSED: {of_all}."
 
 

@@ -87,7 +87,6 @@ class Board:
 
 def _settings(config: Config, name: str) -> dict[str, Any]:
     loop = config.loops[name]
-    has_source = loop.setpoint.given("tag", "outer", "ratio")
     return {
         "description": loop.description,
         "pv_unit": loop.pv.unit,
@@ -96,7 +95,7 @@ def _settings(config: Config, name: str) -> dict[str, Any]:
         "out_unit": loop.out.unit,
         "out_range": config.out_range(name),
         "out_limits": config.out_limits(name),
-        "modes": ("manual", "auto", "cascade") if has_source else ("manual", "auto"),
+        "modes": ("manual", "auto", "cascade") if loop.setpoint.has_source else ("manual", "auto"),
     }
 
 

@@ -1,19 +1,18 @@
 """A window of a recording as a table, and its configuration as a file."""
 
 import csv
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 import yaml
 
-from lambdaloop.errors import InputError
 from lambdaloop.kernel.codes import Mode, Quality
 from lambdaloop.runtime.recording.reading import Progress, Recording, Scans, digit
 from lambdaloop.runtime.status import word
 from lambdaloop.sampling import Array
+from lambdaloop.text import writing
 
 _OF_A_LOOP = ("sp", "pv", "out", "applied", "mode", "quality")
 _OF_A_SIGNAL, _OF_A_BRANCH = ("pv", "quality"), ("out", "applied")
@@ -23,15 +22,6 @@ _WORDS = {"mode": np.array([*map(word, Mode)]), "quality": np.array([*map(word, 
 def as_text(cell: str) -> str:
     """A spreadsheet would take it for a formula otherwise."""
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
-
-@contextmanager
-def writing(path: Path, encoding: str = "utf-8") -> Iterator[TextIO]:
-    try:
-        with path.open("w", encoding=encoding, newline="") as file:
-            yield file
-    except OSError as error:
-        raise InputError(f"{path}: cannot write it ({error.strerror}). Choose another.") from None
 
 
 def write_csv(

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from lambdaloop.config.problems import suggestion
 from lambdaloop.errors import InputError
-from lambdaloop.identify.record import Record, counted
+from lambdaloop.identify.record import Record
 from lambdaloop.kernel.codes import Quality
 from lambdaloop.kernel.image import RESTRAINED
 from lambdaloop.runtime.recording.reading import Progress, Recording, Scans, digit, open_recording
 from lambdaloop.sampling import Array
+from lambdaloop.text import counted
 
 MOST_SCANS = 20_000_000
 _AT_ONCE = 5_000_000

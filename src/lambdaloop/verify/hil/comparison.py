@@ -9,13 +9,15 @@ import numpy as np
 
 from lambdaloop.config import Config
 from lambdaloop.config.scenario import Scenario
+from lambdaloop.runtime.status import timing_line
+from lambdaloop.sampling import Array
 from lambdaloop.verify import verdict
 from lambdaloop.verify.events import scans_in
 from lambdaloop.verify.groups import parts_of
 from lambdaloop.verify.hil.controllers import Controller, Timing
 from lambdaloop.verify.hil.playing import play_live
 from lambdaloop.verify.hil.station import Station
-from lambdaloop.verify.play import Array, play
+from lambdaloop.verify.play import play
 from lambdaloop.verify.scores import Failure, Scores
 from lambdaloop.verify.verdict import Result, Results
 
@@ -103,11 +105,8 @@ def percent(share: float) -> str:
 
 def timing_lines(timing: Timing) -> Iterator[str]:
     if "scans" in timing:
-        late, trip = timing["latency_us"], timing["round_trip_ms"]
-        yield (
-            f"{timing['scans']:,} scans, {timing['overruns']:,} missed. Wake-up lateness: "
-            f"median {late['p50']:g} µs, p99 {late['p99']:g} µs, most {late['max']:g} µs."
-        )
+        trip = timing["round_trip_ms"]
+        yield timing_line(timing)
         yield (
             f"A read took {trip['p50']:.3g} ms, and at most {trip['max']:.3g} ms; "
             f"{timing['late_reads']:,} came too late for their scan."

@@ -11,12 +11,12 @@ import lambdaloop
 from lambdaloop import charts
 from lambdaloop.config import Config
 from lambdaloop.config.scenario import Scenario
+from lambdaloop.sampling import Array
 from lambdaloop.verify import figures, verdict
 from lambdaloop.verify.acceptance import sheet
 from lambdaloop.verify.groups import parts_of
 from lambdaloop.verify.hil import comparison
 from lambdaloop.verify.hil.comparison import Comparison, Comparisons
-from lambdaloop.verify.play import Array
 from lambdaloop.verify.report import figure_text, tagged
 from lambdaloop.verify.scores import SCORES
 

@@ -15,10 +15,11 @@ from lambdaloop.kernel.tally import add_trace
 from lambdaloop.kernel.world import SENSOR_FAULTS
 from lambdaloop.rig.console import Console, Key
 from lambdaloop.rig.proxy import FaultProxy
+from lambdaloop.sampling import Array
 from lambdaloop.verify.events import scans_in, withheld
 from lambdaloop.verify.hil.controllers import Controller, Timing, View
 from lambdaloop.verify.hil.station import Station
-from lambdaloop.verify.play import Array, Outcome, Watcher, judge
+from lambdaloop.verify.play import Outcome, Watcher, judge
 from lambdaloop.verify.scores import new_tallies
 
 LEAD = 0.3

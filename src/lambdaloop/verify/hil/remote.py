@@ -92,7 +92,7 @@ class RemoteRuntime(Controller):
             change: dict[str, Any] = {"mode": "manual"}
             if not config.feeds(name) and not self.view().trouble[i]:
                 change["out"] = start_of(config, Reference(name, "out"))
-            if not (loop.setpoint.given("tag", "outer", "ratio") or loop.setpoint.track):
+            if not (loop.setpoint.has_source or loop.setpoint.track):
                 limit = loop.setpoint.value if name in config.overridden_by else None
                 change["sp"] = start_of(config, Reference(name, "pv")) if limit is None else limit
             self._call("PATCH", name, change)
@@ -108,9 +108,9 @@ class RemoteRuntime(Controller):
 
         until(on_its_way, 600)
         for name, loop in config.loops.items():
-            if loop.setpoint.given("tag", "outer", "ratio"):
+            if loop.setpoint.has_source:
                 self._call("PATCH", name, {"mode": "cascade"})
-            if loop.start_mode == "manual" or not loop.setpoint.given("tag", "outer", "ratio"):
+            if loop.start_mode == "manual" or not loop.setpoint.has_source:
                 self._call("PATCH", name, {"mode": loop.start_mode})
 
     def act(self, events: Sequence[Event]) -> None:
