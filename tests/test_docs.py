@@ -1,6 +1,7 @@
 """The docs are true: examples run, files load, links lead somewhere and commands exist."""
 
 import doctest
+import inspect
 import re
 import shutil
 from urllib.parse import unquote, urlsplit
@@ -9,6 +10,7 @@ import pytest
 import typer
 from markdown_it import MarkdownIt
 
+import lambdaloop
 from lambdaloop.cli import build_app
 from lambdaloop.config import parse
 from tests.support import ROOT
@@ -129,6 +131,12 @@ def test_links_lead_somewhere(page):
 @each_page
 def test_commands_and_options_exist(page):
     assert unknown_commands(page) == []
+
+
+@pytest.mark.parametrize("name", lambdaloop.__all__)
+def test_the_examples_in_public_docstrings_run(name):
+    module = inspect.getmodule(getattr(lambdaloop, name))
+    assert not doctest.testmod(module, verbose=False).failed
 
 
 def test_the_configuration_reference_is_current():

@@ -106,7 +106,7 @@ def test_into_hands_the_model_to_tune_and_keeps_the_rest_of_the_file(tmp_path):
 def test_into_leaves_nothing_of_an_old_model_but_the_settings_of_the_sweep(tmp_path):
     old = """\
     model: {gain: 9, lags: [1, 2], leads: [3], integrator: true}
-    uncertainty: {lags: [[1, 2], [2, 3]], samples: 7}
+    uncertainty: {lags: [[1, 2], [2, 3]], samples: 7, min_stable: 0.9}
 """
     path = config(tmp_path, old)
     cli_json("fit", export(tmp_path, Model(1, [], 13, second_order=(4, 0.3))), "--into", path)
@@ -114,6 +114,7 @@ def test_into_leaves_nothing_of_an_old_model_but_the_settings_of_the_sweep(tmp_p
     assert (loop.model.lags, loop.model.leads, loop.model.integrator) == ((), (), False)
     assert loop.uncertainty.second_order.zeta == pytest.approx((0.3, 0.3), rel=0.05)
     assert (loop.uncertainty.lags, loop.uncertainty.samples) == (None, 7)
+    assert loop.uncertainty.min_stable == 0.9
 
 
 def test_into_gives_no_ranges_to_lags_that_the_plant_sets_itself(tmp_path):

@@ -63,7 +63,7 @@ def bump(
         return test, runtime_for(test, simulate=simulate)
 
     with catching_signals() as signals:
-        test, runtime = signals.unless_stopped(prepare)
+        test, runtime = signals.unless_stopped(prepare, status=1)
         from lambdaloop.runtime.bump import conduct
 
         # SIGHUP is a closed terminal here.

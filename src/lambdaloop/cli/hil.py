@@ -62,7 +62,7 @@ def hil(
         if not write:
             text = "would write to what hil did not start. If that is meant, add --write"
             _refuse(text, rig=rig, runtime=runtime, dcs=dcs)
-        config = signals.unless_stopped(partial(_load, path, report, junit))
+        config = signals.unless_stopped(partial(_load, path, report, junit), status=1)
         endpoint = _endpoint(config, rig, needed=bool(runtime or dcs))
         if acceptance:
             _accept(config, endpoint, dcs, loop, fault or [], report, signals, as_json)

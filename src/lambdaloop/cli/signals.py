@@ -23,14 +23,14 @@ class Signals:
     stop: bool = False
     reload: bool = False
 
-    def unless_stopped(self, prepare: Callable[[], T]) -> T:
+    def unless_stopped(self, prepare: Callable[[], T], *, status: int = 0) -> T:
         """For slow work that leaves nothing behind. Compiling cannot be interrupted, so a stop
-        ends the process."""
+        ends the process, with `status`."""
         result: Future[T] = in_background(prepare)
         while not wait([result], POLL).done:
             if self.stop:
                 print("Stopped before the first scan.", file=sys.stderr, flush=True)
-                os._exit(0)
+                os._exit(status)
         return result.result()
 
 

@@ -46,7 +46,8 @@ def save_fit(config: Config, name: str, fit: "Fit") -> list[str]:
     own = loop.plant.given("lags", "second_order")
     ranges = {key: value for key, value in data["uncertainty"].items() if key not in own}
     if loop.uncertainty:
-        ranges |= loop.uncertainty.model_dump(include={*loop.uncertainty.given("samples", "seed")})
+        settings = loop.uncertainty.given("samples", "seed", "min_stable")
+        ranges |= loop.uncertainty.model_dump(include={*settings})
     values: dict[Key, Any] = {
         ("loops", name, "model"): data["model"],
         ("loops", name, "uncertainty"): ranges,
