@@ -1,7 +1,7 @@
 # Each target does its own set-up, in $(VENV). For another interpreter: make test PYTHON=python3.12
 PYTHON ?= python3
 VENV ?= .venv
-WORKERS ?= 2
+WORKERS ?= 3
 MINUTES ?= 30
 DAYS ?= 365
 SEED ?= 0
@@ -23,7 +23,8 @@ demo: $(PRODUCT)  ## Tune a loop, then control a simulated plant over OPC UA
 	$(BIN)/lambdaloop demo
 
 test: $(TOOLS) $(PEER)  ## Run the tests
-	$(BIN)/pytest -n $(WORKERS) --dist loadfile
+	$(BIN)/python -m tests.warm & \
+	$(BIN)/pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder && wait $$!
 
 installs:  ## Install from a wheel and from a git URL, and run the demo from each
 	PYTHON=$(PYTHON) tools/try_installs.sh

@@ -25,3 +25,18 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"In CI a skip is a failure. {report.longrepr[2]}"
     return report
+
+
+def pytest_collection_modifyitems(items):
+    """First what needs no compiled scan, while `make test` compiles it. Then what waits on real
+    time, so that the run does not end with one worker waiting and the others idle."""
+    first = ("identify/", "tuning/", "config/", "links/", "verify/", "cli/", "rig/", "web/", "hil/")
+
+    def rank(item):
+        if "against_the_kernel" in item.nodeid:
+            return len(first)
+        return next(
+            (i for i, part in enumerate(first) if f"tests/{part}" in item.nodeid), len(first)
+        )
+
+    items.sort(key=rank)

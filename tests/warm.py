@@ -1,0 +1,18 @@
+"""Compile the kernel once, so that each worker of the tests need not: python -m tests.warm"""
+
+from lambdaloop.config import parse
+from lambdaloop.kernel.clock import close_tick, tick
+from lambdaloop.kernel.jit import compile_for
+from lambdaloop.kernel.scan import obey, scan_once
+from lambdaloop.kernel.world import act, sense
+from lambdaloop.runtime.running import Runtime
+
+if __name__ == "__main__":
+    file = "period: 1\nloops: {A: {pid: {kc: 1, ti: 9}, model: {gain: 1, lags: [9]}}}"
+    engine = Runtime(parse(file), simulate=True).engine
+    compile_for(obey, engine.scan, 0, 0)
+    compile_for(scan_once, engine.scan, 0, 0, 0.0, 0)
+    compile_for(sense, engine.world, 0)
+    compile_for(act, engine.world, 0)
+    compile_for(tick, engine.clock, engine.rings, engine.scan, engine.world, 0)
+    compile_for(close_tick, engine.clock, 0)
