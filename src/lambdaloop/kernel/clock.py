@@ -55,9 +55,11 @@ class Clock(NamedTuple):
 
 
 @entry
-def keep_time(clock: Clock, rings: Rings, scan: Scan, world: World) -> None:
-    """Scan until the time is up or STOP is set."""
+def keep_time(clock: Clock, rings: Rings, scan: Scan, world: World, span: int) -> None:
+    """Scan for `span` nanoseconds, or until STOP is set."""
     timing, timespec = clock.timing[0], clock.timespec
+    timing.deadline = _now(timespec)  # here, or the way in from Python would count as lateness
+    timing.until = timing.deadline + span
     while not atomic_load(rings.counters, STOP):
         now = _now(timespec)
         if now >= timing.deadline and timing.deadline < timing.until:

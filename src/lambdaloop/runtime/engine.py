@@ -70,7 +70,7 @@ class Engine:
             compile_for(clock.tick, self.clock, self.rings, self.scan, self.world, 0)
             compile_for(clock.close_tick, self.clock, 0)
         else:
-            compile_for(clock.keep_time, self.clock, self.rings, self.scan, self.world)
+            compile_for(clock.keep_time, self.clock, self.rings, self.scan, self.world, 0)
         for exchange in (hand_over, take_newest):
             compile_for(exchange, self.clock.input_exchange)
         set_counter(self.rings.counters, rings.STOP, read_counter(self.rings.counters, rings.STOP))
@@ -109,11 +109,12 @@ class Engine:
 
     def _keep_time(self, span: int) -> None:
         timing, parts = self.timing, (self.clock, self.rings, self.scan, self.world)
+        if not self.portable:
+            clock.keep_time(*parts, span)
+            return
         now = time.monotonic_ns()
         timing["deadline"], timing["until"] = now, now + span
-        if not self.portable:
-            clock.keep_time(*parts)
-        while self.portable and not self._halt.is_set():
+        while not self._halt.is_set():
             now = time.monotonic_ns()
             if timing["deadline"] <= now and timing["deadline"] < timing["until"]:
                 clock.tick(*parts, now)
